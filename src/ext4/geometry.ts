@@ -1,0 +1,129 @@
+/** Where things lie, as it follows from the superblock. */
+import { BLOCK_BYTES, type Run } from '../base/blocks.js';
+import { rawCrc } from '../base/crc.js';
+import { hasFeature } from './features.js';
+import { DESCRIPTORS_PER_BLOCK } from './group.js';
+import type { HashKey } from './hash.js';
+import { FIRST_INODE, INODES_PER_BLOCK, JOURNAL_INODE } from './inode.js';
+import { FLAG_UNSIGNED_HASH, type Superblock } from './superblock.js';
+
+export const BITS_PER_BLOCK = 8 * BLOCK_BYTES;
+
+/** Why these numbers cannot describe a filesystem on a device of that size. `Geometry` relies on this check. */
+export function impossibleBecause(superblock: Superblock, deviceBlocks: number): string | undefined {
+  const { blockCount, blocksPerGroup, inodesPerGroup, reservedGdtBlocks } = superblock;
+  const groupCount = Math.ceil(blockCount / blocksPerGroup);
+  const descriptorBlocks = Math.ceil(groupCount / DESCRIPTORS_PER_BLOCK);
+  const isMeta = hasFeature(superblock, 'meta_bg');
+  const checks: Record<string, boolean> = {
+    'block count': blockCount >= 1024 && blockCount <= deviceBlocks,
+    'first data block': superblock.firstDataBlock === 0,
+    'cluster size': superblock.logClusterSize === 2 && superblock.clustersPerGroup === blocksPerGroup,
+    'blocks per group': blocksPerGroup >= 256 && blocksPerGroup <= BITS_PER_BLOCK && blocksPerGroup % 8 === 0,
+    'inodes per group': inodesPerGroup > 0 && inodesPerGroup <= BITS_PER_BLOCK && inodesPerGroup % INODES_PER_BLOCK === 0,
+    'inode count': superblock.inodeCount === groupCount * inodesPerGroup && superblock.inodeCount * 256 < blockCount * BLOCK_BYTES,
+    'descriptor size': superblock.descriptorBytes === 64,
+    'first inode': superblock.firstInode === FIRST_INODE,
+    'journal inode': superblock.journalInode === JOURNAL_INODE,
+    revision: superblock.revision === 1,
+    'checksum type': superblock.checksumType === 1,
+    'flex group size': superblock.logGroupsPerFlex <= 31,
+    'reserved descriptor count': reservedGdtBlocks <= 1024 && (reservedGdtBlocks === 0 || hasFeature(superblock, 'resize_inode')),
+    'first meta group': !isMeta || (superblock.firstMetaGroup <= descriptorBlocks && !hasFeature(superblock, 'resize_inode')),
+    'descriptor table size': (isMeta ? superblock.firstMetaGroup : descriptorBlocks) + reservedGdtBlocks + 2 < blocksPerGroup,
+  };
+  const failed = Object.keys(checks).find((name) => !checks[name]);
+  return failed && `its ${failed} is impossible`;
+}
+
+function isPowerOf(base: number, value: number): boolean {
+  let power = base;
+  while (power < value) power *= base;
+  return power === value;
+}
+
+export function groupHasSuperblock(group: number): boolean {
+  return group <= 1 || (group % 2 === 1 && (isPowerOf(3, group) || isPowerOf(5, group) || isPowerOf(7, group)));
+}
+
+export class Geometry {
+  readonly blockCount: number;
+  readonly blocksPerGroup: number;
+  readonly groupCount: number;
+  readonly groupsPerFlex: number;
+  readonly inodeCount: number;
+  readonly inodesPerGroup: number;
+  readonly tableBlocks: number;
+  readonly descriptorBlocks: number;
+  /** The descriptor blocks that follow the superblock. With meta_bg, the rest lie among the groups they describe. */
+  readonly leadingDescriptorBlocks: number;
+  readonly reservedGdtBlocks: number;
+  readonly checksumSeed: number;
+  readonly hashKey: HashKey;
+
+  constructor(superblock: Superblock) {
+    this.blockCount = superblock.blockCount;
+    this.blocksPerGroup = superblock.blocksPerGroup;
+    this.groupCount = Math.ceil(this.blockCount / this.blocksPerGroup);
+    this.groupsPerFlex = 2 ** Math.min(4, superblock.logGroupsPerFlex);
+    this.inodeCount = superblock.inodeCount;
+    this.inodesPerGroup = superblock.inodesPerGroup;
+    this.tableBlocks = this.inodesPerGroup / INODES_PER_BLOCK;
+    this.descriptorBlocks = Math.ceil(this.groupCount / DESCRIPTORS_PER_BLOCK);
+    this.leadingDescriptorBlocks = hasFeature(superblock, 'meta_bg') ? superblock.firstMetaGroup : this.descriptorBlocks;
+    this.reservedGdtBlocks = superblock.reservedGdtBlocks;
+    this.checksumSeed = hasFeature(superblock, 'metadata_csum_seed') ? superblock.checksumSeed : rawCrc(0xffffffff, superblock.uuid);
+    this.hashKey = { seed: superblock.hashSeed, unsigned: (superblock.flags & FLAG_UNSIGNED_HASH) !== 0 };
+  }
+
+  groupOfBlock(block: number): number {
+    return Math.floor(block / this.blocksPerGroup);
+  }
+
+  groupOfInode(ino: number): number {
+    return Math.floor((ino - 1) / this.inodesPerGroup);
+  }
+
+  groupRun(group: number): Run {
+    const start = group * this.blocksPerGroup;
+    return { start, count: Math.min(this.blocksPerGroup, this.blockCount - start) };
+  }
+
+  /** The superblock and descriptor copies at the start of a group. */
+  leadingRun(group: number): Run {
+    const start = group * this.blocksPerGroup;
+    const superblocks = Number(groupHasSuperblock(group));
+    if (group < this.leadingDescriptorBlocks * DESCRIPTORS_PER_BLOCK) {
+      return { start, count: superblocks * (1 + this.leadingDescriptorBlocks + this.reservedGdtBlocks) };
+    }
+    return { start, count: superblocks + Number([0, 1, DESCRIPTORS_PER_BLOCK - 1].includes(group % DESCRIPTORS_PER_BLOCK)) };
+  }
+
+  descriptorBlock(index: number): number {
+    return index < this.leadingDescriptorBlocks ? 1 + index : this.afterSuperblock(index * DESCRIPTORS_PER_BLOCK);
+  }
+
+  /** The groups that hold a backup superblock. */
+  backupGroups(): number[] {
+    const groups = this.groupCount > 1 ? [1] : [];
+    for (const base of [3, 5, 7]) for (let group = base; group < this.groupCount; group *= base) groups.push(group);
+    return groups.sort((a, b) => a - b);
+  }
+
+  descriptorBackups(index: number): number[] {
+    if (index < this.leadingDescriptorBlocks) {
+      const groups = this.backupGroups().filter((group) => group < this.leadingDescriptorBlocks * DESCRIPTORS_PER_BLOCK);
+      return groups.map((group) => this.afterSuperblock(group) + index);
+    }
+    const groups = [1, DESCRIPTORS_PER_BLOCK - 1].map((offset) => index * DESCRIPTORS_PER_BLOCK + offset);
+    return groups.filter((group) => group < this.groupCount).map((group) => this.afterSuperblock(group));
+  }
+
+  holds(start: number, count: number): boolean {
+    return start > 0 && start + count <= this.blockCount;
+  }
+
+  private afterSuperblock(group: number): number {
+    return group * this.blocksPerGroup + Number(groupHasSuperblock(group));
+  }
+}

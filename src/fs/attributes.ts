@@ -1,0 +1,80 @@
+/** Changes to an inode's mode, owner, times and extended attributes. */
+import type { Timestamp } from '../base/environment.js';
+import { Errno } from '../base/errors.js';
+import { encodeAcl } from '../ext4/acl.js';
+import { PERMISSION_BITS, SETGID, SETUID } from '../ext4/inode.js';
+import { joinName, splitName, type XattrName } from '../ext4/xattr.js';
+import { followMode, isAcl, readAcl, setAcl } from './acls.js';
+import type { Inode } from './inode.js';
+import type { AtimePolicy, AttributeChanges, XattrFlags } from './types.js';
+import { Xattrs } from './xattrs.js';
+
+const GROUP_EXECUTE = 0o010;
+const DAY_SEC = 24 * 3600;
+
+function dropPrivileges(inode: Inode, keepsGroup: (gid: number) => boolean): void {
+  const { mode, gid } = inode.raw;
+  if (inode.isDirectory || !(mode & (SETUID | SETGID))) return;
+  // Without group execute, setgid grants nothing, and members of the group leave it be.
+  const dropsSetgid = mode & SETGID && (mode & GROUP_EXECUTE || !keepsGroup(gid));
+  inode.edit().mode = mode & ~(SETUID | (dropsSetgid ? SETGID : 0));
+}
+
+/** All but the size. */
+export function changeAttributes(inode: Inode, changes: AttributeChanges): void {
+  const { now } = inode.operation;
+  const raw = inode.edit();
+  if (changes.dropPrivileges) dropPrivileges(inode, changes.dropPrivileges);
+  if (changes.uid !== undefined) raw.uid = changes.uid;
+  if (changes.gid !== undefined) raw.gid = changes.gid;
+  if (changes.mode !== undefined) {
+    raw.mode = inode.type | (changes.mode & PERMISSION_BITS);
+    followMode(inode);
+  }
+  if (changes.atime) raw.atime = changes.atime === 'now' ? now : changes.atime;
+  if (changes.mtime) raw.mtime = changes.mtime === 'now' ? now : changes.mtime;
+  raw.ctime = changes.ctime ?? now;
+}
+
+export function isAtimeDue({ raw, operation }: Inode, policy: AtimePolicy): boolean {
+  if (policy === 'noatime') return false;
+  const { atime } = raw;
+  const { now } = operation;
+  if (atime.sec === now.sec && atime.nsec === now.nsec) return false;
+  const isAtOrAfter = (time: Timestamp): boolean => (time.sec - atime.sec || time.nsec - atime.nsec) >= 0;
+  return policy === 'strictatime' || isAtOrAfter(raw.mtime) || isAtOrAfter(raw.ctime) || now.sec - atime.sec >= DAY_SEC;
+}
+
+function parseName(name: Buffer): XattrName {
+  const parsed = splitName(name);
+  if (!parsed) throw new Errno('EOPNOTSUPP');
+  if (parsed.suffix === '' && !isAcl(parsed.prefix)) throw new Errno('EINVAL');
+  if (name.length > 255) throw new Errno('ERANGE');
+  return parsed;
+}
+
+/** Undefined when the inode has no such attribute. */
+export function getXattr(inode: Inode, name: Buffer): Buffer | undefined {
+  const parsed = parseName(name);
+  if (!isAcl(parsed.prefix)) return new Xattrs(inode).get(parsed);
+  const acl = readAcl(inode, parsed.prefix);
+  return acl && encodeAcl(acl, 'public');
+}
+
+export function listXattrs(inode: Inode): Buffer[] {
+  return new Xattrs(inode).all().flatMap((attribute) => joinName(attribute) ?? []);
+}
+
+/** Removes the attribute when `value` is undefined. */
+export function setXattr(inode: Inode, name: Buffer, value: Buffer | undefined, flags: XattrFlags): void {
+  const parsed = parseName(name);
+  if (isAcl(parsed.prefix)) setAcl(inode, parsed.prefix, value, flags.dropSetgid ?? false);
+  else {
+    const xattrs = new Xattrs(inode);
+    const exists = xattrs.get(parsed) !== undefined;
+    if (exists && flags.mustCreate) throw new Errno('EEXIST');
+    if (!exists && (flags.mustReplace || !value)) throw new Errno('ENODATA');
+    xattrs.set(parsed, value);
+  }
+  inode.noteChanged();
+}

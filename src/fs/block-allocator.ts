@@ -1,0 +1,164 @@
+/**
+ * Extends a file in place where it can. Otherwise it takes the next free stretch of the flex group that holds the
+ * file's inode, so files written one after another lie one after another, near their directory.
+ */
+import { countBits, findBit, setBits } from '../base/bitmap.js';
+import { BLOCK_BYTES, BLOCKS_PER_MIB, type Run } from '../base/blocks.js';
+import { Damage, Errno } from '../base/errors.js';
+import { BITS_PER_BLOCK, type Geometry } from '../ext4/geometry.js';
+import { BLOCK_UNINIT, bitmapCrc, fillImpliedBitmap } from '../ext4/group.js';
+import { SECTORS_PER_BLOCK } from '../ext4/inode.js';
+import type { CachedBlock } from '../journal/cache.js';
+import type { Journal } from '../journal/journal.js';
+import type { Inode } from './inode.js';
+import { type Operation, Role, roleFor } from './operation.js';
+
+/** After this many groups without a stretch that is long enough, the longest one found will do. */
+const PATIENCE_GROUPS = 8;
+const MAX_WINDOW_BLOCKS = 32 * BLOCKS_PER_MIB;
+
+export class BlockAllocator {
+  /** Kept for extent trees, so that a full volume can still fill preallocated space and punch holes. */
+  readonly reserveBlocks: number;
+  private readonly cursors = new Map<number, number>();
+  /** By transaction and group: blocks that are free in the bitmap, but that a crash could give back to their file. */
+  private readonly freedIn = new Map<number, Map<number, Uint8Array>>();
+
+  constructor(
+    private readonly geometry: Geometry,
+    private readonly journal: Journal,
+  ) {
+    this.reserveBlocks = Math.min(1024, Math.ceil(geometry.blockCount / 256));
+  }
+
+  /** Whether a commit would make more blocks available. */
+  get awaitsCommit(): boolean {
+    return this.unreleased().length > 0;
+  }
+
+  /** At least one block and at most `wanted`, at `goal` if that is free. */
+  allocate(inode: Inode, wanted: number, goal?: number, mayUseReserve = false): Run {
+    const { operation } = inode;
+    const count = Math.min(wanted, operation.superblock.freeBlocks - (mayUseReserve ? 0 : this.reserveBlocks));
+    if (count < 1) throw new Errno('ENOSPC');
+    const flex = Math.floor(this.geometry.groupOfInode(inode.ino) / this.geometry.groupsPerFlex);
+    const cursor = this.cursors.get(flex) ?? flex * this.geometry.groupsPerFlex * this.geometry.blocksPerGroup;
+    const inPlace = goal === undefined ? undefined : this.stretchAt(operation, goal, count);
+    const run = inPlace ?? this.search(operation, cursor, count);
+    this.mark(operation, run, true);
+    inode.chargeBlocks(run.count);
+
+    // A file whose next block was taken is growing beside others. Leave it room to double.
+    const windowBlocks = goal !== undefined && !inPlace ? Math.min(inode.raw.sectors / SECTORS_PER_BLOCK, MAX_WINDOW_BLOCKS) : 0;
+    const end = run.start + run.count;
+    if (!inPlace || (run.start <= cursor && cursor < end)) {
+      operation.step.onSuccess(() => this.cursors.set(flex, Math.floor(end + windowBlocks) % this.geometry.blockCount));
+    }
+    return run;
+  }
+
+  free(inode: Inode, run: Run): void {
+    const { operation } = inode;
+    const { blocksPerGroup } = this.geometry;
+    const { transactionId } = operation.step;
+    const masks = this.freedIn.get(transactionId) ?? new Map<number, Uint8Array>();
+    for (let start = run.start, count = 0; start < run.start + run.count; start += count) {
+      const group = this.geometry.groupOfBlock(start);
+      const from = start % blocksPerGroup;
+      count = Math.min(run.start + run.count - start, blocksPerGroup - from);
+      this.mark(operation, { start, count }, false);
+      // If the step is undone, this only holds back blocks that are in use anyway.
+      const mask = masks.get(group) ?? new Uint8Array(BLOCK_BYTES);
+      setBits(mask, from, from + count);
+      this.freedIn.set(transactionId, masks.set(group, mask));
+    }
+    inode.chargeBlocks(-run.count);
+    operation.step.free(run);
+    if (this.freedIn.size > 2) this.unreleased();
+  }
+
+  private unreleased(): Map<number, Uint8Array>[] {
+    for (const id of this.freedIn.keys()) if (id <= this.journal.releasedId) this.freedIn.delete(id);
+    return [...this.freedIn.values()];
+  }
+
+  private heldBack(group: number): Uint8Array | undefined {
+    if (this.freedIn.size === 0) return undefined;
+    const [first, second] = this.unreleased().flatMap((masks) => masks.get(group) ?? []);
+    return second ? first.map((byte, index) => byte | second[index]) : first;
+  }
+
+  private stretchAt(operation: Operation, start: number, wanted: number): Run | undefined {
+    if (!this.geometry.holds(start, 1)) return undefined;
+    const group = this.geometry.groupOfBlock(start);
+    if (operation.descriptor(group).freeBlocks === 0) return undefined;
+    const whole = this.geometry.groupRun(group);
+    // The copies at the start of a group interrupt a long file. It goes on right after them.
+    const from = start === whole.start ? this.geometry.leadingRun(group).count : start - whole.start;
+    const to = findBit(this.bitmap(operation, group).data, true, from, Math.min(from + wanted, whole.count), this.heldBack(group));
+    return to > from ? { start: whole.start + from, count: to - from } : undefined;
+  }
+
+  private search(operation: Operation, cursor: number, wanted: number): Run {
+    const { groupCount, blocksPerGroup } = this.geometry;
+    const enough = Math.min(wanted, blocksPerGroup / 8);
+    let best: Run = { start: 0, count: 0 };
+    for (let step = 0, searched = 0; step <= groupCount && (searched < PATIENCE_GROUPS || best.count === 0); step++) {
+      const group = (this.geometry.groupOfBlock(cursor) + step) % groupCount;
+      if (operation.descriptor(group).freeBlocks === 0) continue;
+      searched++;
+      const bitmap = this.bitmap(operation, group).data;
+      const held = this.heldBack(group);
+      const whole = this.geometry.groupRun(group);
+      let from = findBit(bitmap, false, step === 0 ? cursor - whole.start : 0, whole.count, held);
+      while (from < whole.count) {
+        const to = findBit(bitmap, true, from, Math.min(from + wanted, whole.count), held);
+        if (to - from > best.count) best = { start: whole.start + from, count: to - from };
+        if (best.count >= enough) return best;
+        from = findBit(bitmap, false, to, whole.count, held);
+      }
+    }
+    if (best.count === 0) throw new Errno('ENOSPC');
+    return best;
+  }
+
+  private bitmap(operation: Operation, group: number): CachedBlock {
+    const { geometry } = this;
+    const descriptor = operation.descriptor(group);
+    const role = roleFor(Role.BlockBitmap, group);
+    if (descriptor.flags & BLOCK_UNINIT) {
+      const cached = operation.create(descriptor.blockBitmap, role);
+      fillImpliedBitmap(cached.data, descriptor, group, geometry);
+      if (BITS_PER_BLOCK - countBits(cached.data, BITS_PER_BLOCK) !== descriptor.freeBlocks) {
+        throw new Damage(`group ${group} is marked as untouched, but has blocks in use`);
+      }
+      operation.editDescriptor(group).flags &= ~BLOCK_UNINIT;
+      descriptor.blockBitmapChecksum = bitmapCrc(cached.data, geometry.blocksPerGroup, geometry);
+      return cached;
+    }
+    return operation.verified(
+      operation.step.read(descriptor.blockBitmap),
+      role,
+      (data) => bitmapCrc(data, geometry.blocksPerGroup, geometry) === descriptor.blockBitmapChecksum,
+      () => `the block bitmap of group ${group}`,
+    );
+  }
+
+  /** The run lies in one group. */
+  private mark(operation: Operation, { start, count }: Run, isUsed: boolean): void {
+    const { geometry } = this;
+    const group = geometry.groupOfBlock(start);
+    const from = start % geometry.blocksPerGroup;
+    const cached = this.bitmap(operation, group);
+    const descriptor = operation.editDescriptor(group);
+    const change = isUsed ? -count : count;
+    if (findBit(cached.data, isUsed, from, from + count) < from + count || descriptor.freeBlocks + change < 0) {
+      throw new Damage(`the block bitmap of group ${group} is wrong near block ${start}`);
+    }
+    operation.step.edit(cached);
+    setBits(cached.data, from, from + count, isUsed);
+    descriptor.blockBitmapChecksum = bitmapCrc(cached.data, geometry.blocksPerGroup, geometry);
+    descriptor.freeBlocks += change;
+    operation.editSuperblock().freeBlocks += change;
+  }
+}

@@ -1,0 +1,30 @@
+import type { Environment } from '../base/environment.js';
+import { KeyedLocks } from '../base/locks.js';
+import type { Geometry } from '../ext4/geometry.js';
+import type { Journal } from '../journal/journal.js';
+import { BlockAllocator } from './block-allocator.js';
+import { InodeAllocator } from './inode-allocator.js';
+import { Operation } from './operation.js';
+import { OrphanList } from './orphans.js';
+
+/** The state that the parts of an open filesystem share. */
+export class Core {
+  readonly blocks: BlockAllocator;
+  readonly inodes: InodeAllocator;
+  readonly orphans = new OrphanList();
+  /** Held, by inode number, over work on a file's data, which takes several steps and I/O between them. */
+  readonly fileLocks = new KeyedLocks();
+
+  constructor(
+    readonly geometry: Geometry,
+    readonly journal: Journal,
+    readonly environment: Environment,
+  ) {
+    this.blocks = new BlockAllocator(geometry, journal);
+    this.inodes = new InodeAllocator(environment);
+  }
+
+  run<T>(work: (operation: Operation) => T): Promise<T> {
+    return this.journal.step((step) => work(new Operation(step, this)));
+  }
+}

@@ -1,0 +1,69 @@
+/** Reads, verifies, edits and adds the blocks of one directory. */
+import { BLOCK_BYTES } from '../base/blocks.js';
+import { isChainSound, isLeafSealed, packLeaf, sealLeaf } from '../ext4/dirent.js';
+import { IndexNode } from '../ext4/htree.js';
+import type { CachedBlock } from '../journal/cache.js';
+import { ExtentTree } from './extent-tree.js';
+import type { Inode } from './inode.js';
+import { Role, roleFor } from './operation.js';
+
+type DirectoryRole = Role.Leaf | Role.IndexRoot | Role.IndexInterior;
+
+const READ_AHEAD_BLOCKS = 8;
+
+export class DirectoryBlocks {
+  private readonly tree: ExtentTree;
+
+  constructor(readonly inode: Inode) {
+    this.tree = new ExtentTree(inode);
+  }
+
+  get count(): number {
+    return Math.floor(this.inode.raw.sizeBytes / BLOCK_BYTES);
+  }
+
+  /** Reading ahead pays in a small directory or a scan, but not in a lookup among thousands of leaves. */
+  unverified(logical: number, isScan = false): CachedBlock {
+    const { count } = this;
+    const extent = logical < count ? this.tree.at(logical, isScan || count <= 64 ? READ_AHEAD_BLOCKS : 1) : undefined;
+    if (!extent) throw this.inode.damage(`is a directory that lacks its block ${logical}`);
+    return this.inode.operation.step.read(extent.physical, extent.count);
+  }
+
+  read(logical: number, role: DirectoryRole, isScan = false): CachedBlock {
+    const { operation, ino } = this.inode;
+    const isSound = (data: Buffer): boolean =>
+      role === Role.Leaf
+        ? isLeafSealed(data, this.inode.seed) && isChainSound(data)
+        : new IndexNode(data, role === Role.IndexRoot).isSound(this.inode.seed);
+    return operation.verified(this.unverified(logical, isScan), roleFor(role, ino), isSound, () => `directory ${ino}`);
+  }
+
+  edit(cached: CachedBlock): Buffer {
+    this.inode.operation.step.edit(cached, () => this.seal(cached));
+    return cached.data;
+  }
+
+  /** For a block that is being edited into another kind. */
+  changeRole(cached: CachedBlock, role: DirectoryRole): void {
+    cached.checkedAs = roleFor(role, this.inode.ino);
+  }
+
+  /** A new leaf is empty. A new interior node is the caller's to fill. */
+  append(role: DirectoryRole): { logical: number; cached: CachedBlock } {
+    const { operation, ino } = this.inode;
+    const logical = this.count;
+    const { physical } = this.tree.at(logical) ?? this.tree.fill(logical, 1, false);
+    const cached = operation.create(physical, roleFor(role, ino));
+    if (role === Role.Leaf) packLeaf(cached.data, []);
+    operation.step.atEnd(() => this.seal(cached));
+    this.inode.edit().sizeBytes = (logical + 1) * BLOCK_BYTES;
+    return { logical, cached };
+  }
+
+  private seal({ data, checkedAs }: CachedBlock): void {
+    const { ino, seed } = this.inode;
+    if (checkedAs === roleFor(Role.Leaf, ino)) sealLeaf(data, seed);
+    else new IndexNode(data, checkedAs === roleFor(Role.IndexRoot, ino)).seal(seed);
+  }
+}

@@ -1,0 +1,224 @@
+/** A file's map from logical to physical blocks: a B+tree rooted in its inode. Each key is its child's first key. */
+import { Errno } from '../base/errors.js';
+import {
+  type Extent,
+  ExtentNode,
+  endOf,
+  indexEntry,
+  leafEntry,
+  MAX_DEPTH,
+  maxExtentBlocks,
+  partOf,
+  ROOT_ENTRIES,
+} from '../ext4/extent.js';
+import type { CachedBlock } from '../journal/cache.js';
+import type { Inode } from './inode.js';
+import { Role, roleFor } from './operation.js';
+
+interface Level {
+  node: ExtentNode;
+  /** Undefined for the root. */
+  cached?: CachedBlock;
+  index: number;
+}
+
+type Path = Level[];
+
+function canMerge(left: Extent, right: Extent): boolean {
+  return (
+    endOf(left) === right.logical &&
+    left.physical + left.count === right.physical &&
+    left.unwritten === right.unwritten &&
+    left.count + right.count <= maxExtentBlocks(left.unwritten)
+  );
+}
+
+export class ExtentTree {
+  constructor(private readonly inode: Inode) {}
+
+  /** The extent that holds `logical`, or else the first one after it. */
+  from(logical: number): Extent | undefined {
+    for (let key = logical; ; ) {
+      const path = this.descend(key);
+      const { node, index } = path[path.length - 1];
+      for (let at = Math.max(0, index); at < node.count; at++) {
+        const extent = node.extentAt(at);
+        if (endOf(extent) > logical) return extent;
+      }
+      const fork = path.slice(0, -1).findLast((level) => level.index + 1 < level.node.count);
+      if (!fork) return undefined;
+      key = fork.node.keyAt(fork.index + 1);
+    }
+  }
+
+  /** The part of the map from `logical` on that is one extent, of at most `maxCount` blocks. Undefined in a hole. */
+  at(logical: number, maxCount = 1): Extent | undefined {
+    const extent = this.from(logical);
+    return extent && extent.logical <= logical ? partOf(extent, logical, logical + maxCount) : undefined;
+  }
+
+  /** Allocates blocks for the start of a hole, and maps them. */
+  fill(logical: number, maxCount: number, unwritten: boolean): Extent {
+    const { node, index } = this.descend(logical).pop() as Level;
+    const before = index >= 0 ? node.extentAt(index) : undefined;
+    const goal = before && before.physical + Math.min(logical - before.logical, before.count + maxExtentBlocks(false));
+    const run = this.inode.operation.core.blocks.allocate(this.inode, Math.min(maxCount, maxExtentBlocks(unwritten)), goal);
+    const extent = { logical, count: run.count, physical: run.start, unwritten };
+    this.insert(extent);
+    return extent;
+  }
+
+  /** The extent must lie in a hole. */
+  insert(extent: Extent): void {
+    const path = this.descend(extent.logical);
+    const leaf = path[path.length - 1];
+    const { node, index } = leaf;
+    const before = index >= 0 ? node.extentAt(index) : undefined;
+    const after = index + 1 < node.count ? node.extentAt(index + 1) : undefined;
+    let merged = extent;
+    if (after && canMerge(extent, after)) {
+      merged = { ...extent, count: extent.count + after.count };
+      this.edit(leaf).take(index + 1, index + 2);
+    }
+    if (before && canMerge(before, merged)) this.edit(leaf).setExtent(index, { ...before, count: before.count + merged.count });
+    else this.insertEntry(path, path.length - 1, leafEntry(merged));
+  }
+
+  /** Unmaps a part of one extent. Its blocks stay allocated. */
+  remove(part: Extent): void {
+    const path = this.descend(part.logical);
+    const leaf = path[path.length - 1];
+    const whole = leaf.index >= 0 ? leaf.node.extentAt(leaf.index) : undefined;
+    if (!whole || endOf(whole) < endOf(part)) throw this.inode.damage('has extents out of order');
+    const [kept, second] = [partOf(whole, 0, part.logical), partOf(whole, endOf(part), Infinity)].filter(({ count }) => count > 0);
+    if (!kept) {
+      this.removeEntry(path, path.length - 1);
+      this.shrinkRoot();
+      return;
+    }
+    this.edit(leaf).setExtent(leaf.index, kept);
+    this.fixKeys(path, path.length - 1);
+    if (second) this.insertEntry(path, path.length - 1, leafEntry(second));
+  }
+
+  /** Returns the part as it now is, which is shorter if it is too long to be unwritten. */
+  convert(part: Extent, unwritten: boolean): Extent {
+    const taken = partOf(part, 0, part.logical + maxExtentBlocks(unwritten));
+    this.remove(taken);
+    const converted = { ...taken, unwritten };
+    this.insert(converted);
+    return converted;
+  }
+
+  /** Unmaps and frees as much of a range as fits in one step. Returns whether that was all. */
+  release(from: number, to: number): boolean {
+    const { step, core } = this.inode.operation;
+    for (let count = 0; count < 256 && step.changedBlocks < 32; count++) {
+      const extent = this.from(from);
+      if (!extent || extent.logical >= to) return true;
+      const first = Math.max(from, extent.logical);
+      const part = partOf(extent, first, Math.min(to, first + 8 * core.geometry.blocksPerGroup));
+      this.remove(part);
+      core.blocks.free(this.inode, { start: part.physical, count: part.count });
+    }
+    return false;
+  }
+
+  private descend(logical: number): Path {
+    const path: Path = [];
+    for (let level: Level = { node: ExtentNode.rootOf(this.inode.raw), index: 0 }; ; level = this.child(level)) {
+      const index = level.node.search(logical);
+      const isLeaf = level.node.header.depth === 0;
+      level.index = isLeaf ? index : Math.max(0, index);
+      path.push(level);
+      if (isLeaf) return path;
+    }
+  }
+
+  private child({ node: parent, index }: Level): Level {
+    const { operation, ino } = this.inode;
+    const cached = operation.step.read(parent.childAt(index));
+    const node = ExtentNode.inBlock(cached.data);
+    const isSound = (): boolean => node.isSound(operation.geometry) && node.isSealed(this.inode.seed);
+    operation.verified(cached, roleFor(Role.Extents, ino), isSound, () => `the extent tree of inode ${ino}`);
+    if (node.header.depth !== parent.header.depth - 1) throw this.inode.damage('has an extent tree of uneven depth');
+    return { node, cached, index: 0 };
+  }
+
+  private edit({ node, cached }: Level): ExtentNode {
+    if (cached) this.inode.operation.step.edit(cached, () => node.seal(this.inode.seed));
+    else this.inode.edit();
+    return node;
+  }
+
+  private newNode(depth: number): { node: ExtentNode; block: number } {
+    const { operation, ino } = this.inode;
+    const block = operation.core.blocks.allocate(this.inode, 1, undefined, true).start;
+    const node = ExtentNode.inBlock(operation.create(block, roleFor(Role.Extents, ino)).data).reset(depth);
+    operation.step.atEnd(() => node.seal(this.inode.seed));
+    return { node, block };
+  }
+
+  private fixKeys(path: Path, depth: number): void {
+    for (let at = depth; at > 0; at--) {
+      const parent = path[at - 1];
+      const key = path[at].node.keyAt(0);
+      if (parent.node.keyAt(parent.index) !== key) this.edit(parent).setKey(parent.index, key);
+    }
+  }
+
+  /** Inserts after the entry that the path points to. */
+  private insertEntry(path: Path, at: number, entry: Buffer): void {
+    const node = this.edit(path[at]);
+    const position = path[at].index + 1;
+    if (!node.isFull) {
+      node.insert(position, entry);
+      this.fixKeys(path, at);
+      return;
+    }
+    const { depth } = node.header;
+    if (at === 0 && depth === MAX_DEPTH) throw new Errno('EFBIG');
+    const fresh = this.newNode(depth);
+    if (at === 0) {
+      fresh.node.insert(0, node.take(0, node.count));
+      fresh.node.insert(position, entry);
+      node.reset(depth + 1).insert(0, indexEntry(fresh.node.keyAt(0), fresh.block));
+      return;
+    }
+    // A file that grows at its end leaves full nodes behind it.
+    const isAppend = path.slice(0, at + 1).every((level) => level.index === level.node.count - 1);
+    const kept = isAppend ? node.count : node.count >>> 1;
+    fresh.node.insert(0, node.take(kept, node.count));
+    if (position >= kept) fresh.node.insert(position - kept, entry);
+    else node.insert(position, entry);
+    this.fixKeys(path, at);
+    this.insertEntry(path, at - 1, indexEntry(fresh.node.keyAt(0), fresh.block));
+  }
+
+  private removeEntry(path: Path, at: number): void {
+    const { cached, index } = path[at];
+    const node = this.edit(path[at]);
+    node.take(index, index + 1);
+    if (node.count > 0) this.fixKeys(path, at);
+    else if (!cached) node.reset(0);
+    else {
+      this.freeNode(cached);
+      this.removeEntry(path, at - 1);
+    }
+  }
+
+  private shrinkRoot(): void {
+    const root: Level = { node: ExtentNode.rootOf(this.inode.raw), index: 0 };
+    while (root.node.header.depth > 0 && root.node.count === 1) {
+      const child = this.child(root);
+      if (child.node.count > ROOT_ENTRIES) return;
+      const entries = this.edit(child).take(0, child.node.count);
+      this.edit(root).reset(child.node.header.depth).insert(0, entries);
+      this.freeNode(child.cached as CachedBlock);
+    }
+  }
+
+  private freeNode({ block }: CachedBlock): void {
+    this.inode.operation.core.blocks.free(this.inode, { start: block, count: 1 });
+  }
+}

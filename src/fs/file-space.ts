@@ -1,0 +1,99 @@
+/** Gives a regular file space and takes it away, a bounded piece in each step. The caller holds the file's lock. */
+import { BLOCK_BYTES, blocksFor } from '../base/blocks.js';
+import { Errno } from '../base/errors.js';
+import { endOf, partOf } from '../ext4/extent.js';
+import { MAX_FILE_BYTES } from '../ext4/inode.js';
+import type { ExtentTree } from './extent-tree.js';
+import { blockOf, type FileData } from './file-data.js';
+import type { Inode } from './inode.js';
+import type { SpaceRequest } from './types.js';
+
+/** Frees what lies past the size. Until it is all gone the inode is an orphan, so that a mount finishes the job. */
+export function trimToSize(inode: Inode, tree: ExtentTree): boolean {
+  const { orphans } = inode.operation.core;
+  const isDone = tree.release(blocksFor(inode.raw.sizeBytes), Infinity);
+  if (!isDone) orphans.add(inode);
+  else if (inode.raw.links > 0) orphans.remove(inode);
+  return isDone;
+}
+
+/** `visit` runs in the step that sets the size. */
+export async function truncate(file: FileData, sizeBytes: number, visit: (inode: Inode) => void): Promise<void> {
+  if (sizeBytes > MAX_FILE_BYTES) throw new Errno('EFBIG');
+  const beforeBytes = await file.size();
+  if (sizeBytes > beforeBytes) await file.zeroTail(beforeBytes);
+  let isDone = await file.run((inode, tree) => {
+    inode.edit().sizeBytes = sizeBytes;
+    if (sizeBytes !== beforeBytes) inode.noteModified();
+    visit(inode);
+    return sizeBytes > beforeBytes || trimToSize(inode, tree);
+  });
+  try {
+    while (!isDone) isDone = await file.run(trimToSize);
+  } catch (error) {
+    // Growing the file now would bring the old data back. The next mount finishes the job.
+    file.core.journal.turnReadOnly(error);
+    throw error;
+  }
+  if (sizeBytes >= beforeBytes || sizeBytes % BLOCK_BYTES === 0) return;
+  // Zeros that landed in place ahead of the new size would be inside the file after a crash.
+  if (!file.core.journal.journalsData) await file.core.journal.commit();
+  await file.zeroTail(sizeBytes);
+}
+
+/** Zeroes the parts of blocks at both ends of a range. */
+async function zeroEdges(file: FileData, fromBytes: number, toBytes: number): Promise<void> {
+  const headEndBytes = Math.min(toBytes, blocksFor(fromBytes) * BLOCK_BYTES);
+  await file.zeroWithinBlock(fromBytes, headEndBytes);
+  await file.zeroWithinBlock(Math.max(headEndBytes, blockOf(toBytes) * BLOCK_BYTES), toBytes);
+}
+
+export async function changeSpace(file: FileData, { action, offsetBytes, lengthBytes, keepSize }: SpaceRequest): Promise<void> {
+  const endBytes = offsetBytes + lengthBytes;
+  if (lengthBytes <= 0) throw new Errno('EINVAL');
+  if (action !== 'punch' && endBytes > MAX_FILE_BYTES) throw new Errno('EFBIG');
+  const sizeBytes = await file.size();
+  if (action === 'punch') {
+    // Like ext4, it leaves alone what was preallocated past the end.
+    const toBytes = Math.min(endBytes, blocksFor(sizeBytes) * BLOCK_BYTES);
+    if (offsetBytes >= sizeBytes) return;
+    await zeroEdges(file, offsetBytes, toBytes);
+    const [from, to] = [blocksFor(offsetBytes), blockOf(toBytes)];
+    while (from < to && !(await file.run((_, tree) => tree.release(from, to))));
+    return;
+  }
+
+  if (!keepSize && endBytes > sizeBytes) await file.zeroTail(sizeBytes);
+  if (action === 'zero') await zeroEdges(file, offsetBytes, endBytes);
+  const [zeroFrom, zeroTo] = action === 'zero' ? [blocksFor(offsetBytes), blockOf(endBytes)] : [0, 0];
+  const end = blocksFor(endBytes);
+  for (let logical = blockOf(offsetBytes); logical < end; ) {
+    logical = await file.run((inode, tree) => {
+      const next = tree.from(logical);
+      let reached: number;
+      if (!next || next.logical > logical) reached = endOf(tree.fill(logical, Math.min(end, next?.logical ?? end) - logical, true));
+      else {
+        const toZero = partOf(next, Math.max(logical, zeroFrom), zeroTo);
+        reached = endOf(!next.unwritten && toZero.count > 0 ? tree.convert(toZero, true) : next);
+      }
+      const reachedBytes = Math.min(endBytes, reached * BLOCK_BYTES);
+      if (!keepSize && reachedBytes > inode.raw.sizeBytes) inode.edit().sizeBytes = reachedBytes;
+      return reached;
+    });
+  }
+}
+
+/** The first hole at or after an offset. Unwritten space is a hole, and so is everything past the end. */
+export async function nextHole(file: FileData, offsetBytes: number): Promise<{ fromBytes: number; toBytes: number; sizeBytes: number }> {
+  const sizeBytes = await file.size();
+  let fromBytes: number | undefined;
+  for (let logical = blockOf(offsetBytes); ; ) {
+    const next = await file.run((_, tree) => tree.from(logical));
+    const isPastEnd = !next || next.logical * BLOCK_BYTES >= sizeBytes;
+    if (isPastEnd || next.unwritten || next.logical > logical) fromBytes ??= Math.max(offsetBytes, Math.min(sizeBytes, logical * BLOCK_BYTES));
+    if (fromBytes !== undefined && (isPastEnd || !next.unwritten)) {
+      return { fromBytes, toBytes: isPastEnd ? Infinity : next.logical * BLOCK_BYTES, sizeBytes };
+    }
+    logical = next ? endOf(next) : logical;
+  }
+}

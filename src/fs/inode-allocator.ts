@@ -1,0 +1,104 @@
+/** Places each inode in its directory's group, or the nearest one after it that has room. */
+import { findBit, setBit } from '../base/bitmap.js';
+import { type Environment, randomU32 } from '../base/environment.js';
+import { Damage, Errno } from '../base/errors.js';
+import { bitmapCrc, INODE_UNINIT, padBitmap } from '../ext4/group.js';
+import { EXTRA_INODE_BYTES, FIRST_INODE, inodeBytes } from '../ext4/inode.js';
+import { Inode, locateInode, readTableBlock } from './inode.js';
+import { type Operation, Role, roleFor } from './operation.js';
+
+export class InodeAllocator {
+  private generation: number;
+  /** Where the last search from a group ended, so that a huge directory does not walk its full groups each time. */
+  private last = { from: 0, found: 0 };
+
+  constructor(environment: Environment) {
+    this.generation = randomU32(environment);
+  }
+
+  /** The inode is zeroed but for its generation. The caller gives it a mode. */
+  allocate(operation: Operation, parent: number, isDirectory: boolean): Inode {
+    const { geometry } = operation;
+    const { inodesPerGroup } = geometry;
+    const group = this.chooseGroup(operation, geometry.groupOfInode(parent), isDirectory);
+    const bitmap = editBitmap(operation, group);
+    const index = findBit(bitmap, false, group === 0 ? FIRST_INODE - 1 : 0, inodesPerGroup);
+    const descriptor = operation.editDescriptor(group);
+    const usedInodes = inodesPerGroup - descriptor.unusedInodes;
+    if (index === inodesPerGroup || index > usedInodes) throw new Damage(`the inode counts of group ${group} are wrong`);
+
+    const ino = group * inodesPerGroup + index + 1;
+    const { block, usedBlocks } = locateInode(operation, ino);
+    const cached = usedBlocks > 0 ? readTableBlock(operation, block, usedBlocks) : operation.create(block, Role.InodeTable);
+    const inode = operation.adopt(new Inode(operation, ino, cached));
+    if (index < usedInodes && inode.raw.links > 0) throw inode.damage('is in use, but marked as free');
+    descriptor.unusedInodes = inodesPerGroup - Math.max(usedInodes, index + 1);
+    account(operation, ino, true, isDirectory);
+
+    const raw = inode.edit();
+    inodeBytes(raw).fill(0);
+    raw.extraBytes = EXTRA_INODE_BYTES;
+    this.generation = (this.generation + 1) >>> 0;
+    raw.generation = this.generation;
+    return inode;
+  }
+
+  free(inode: Inode): void {
+    account(inode.operation, inode.ino, false, inode.isDirectory);
+    inodeBytes(inode.edit()).fill(0);
+    this.last = { from: 0, found: 0 };
+  }
+
+  /** A new directory also wants room for its files, so it first passes over groups that are nearly full. */
+  private chooseGroup(operation: Operation, from: number, isDirectory: boolean): number {
+    const { groupCount, inodesPerGroup, blocksPerGroup, groupsPerFlex } = operation.geometry;
+    if (operation.superblock.freeInodes === 0) throw new Errno('ENOSPC');
+    const first = this.last.from === from ? this.last.found : from;
+    for (let step = 0; isDirectory && step < Math.min(groupCount, 4 * groupsPerFlex); step++) {
+      const group = (first + step) % groupCount;
+      const isRoomy = (other: number): boolean => operation.descriptor(other).freeBlocks >= blocksPerGroup / 8;
+      const lastOfFlex = Math.min(groupCount, group - (group % groupsPerFlex) + groupsPerFlex) - 1;
+      if (operation.descriptor(group).freeInodes >= inodesPerGroup / 16 && (isRoomy(group) || isRoomy(lastOfFlex))) return group;
+    }
+    for (let step = 0; step < groupCount; step++) {
+      const found = (first + step) % groupCount;
+      if (operation.descriptor(found).freeInodes === 0) continue;
+      this.last = { from, found };
+      return found;
+    }
+    throw new Damage('the count of free inodes is wrong');
+  }
+}
+
+function editBitmap(operation: Operation, group: number): Buffer {
+  const { geometry, step } = operation;
+  const descriptor = operation.editDescriptor(group);
+  const role = roleFor(Role.InodeBitmap, group);
+  if (descriptor.flags & INODE_UNINIT) {
+    const { data } = operation.create(descriptor.inodeBitmap, role);
+    padBitmap(data, geometry.inodesPerGroup);
+    descriptor.flags &= ~INODE_UNINIT;
+    return data;
+  }
+  const cached = operation.verified(
+    step.read(descriptor.inodeBitmap),
+    role,
+    (data) => bitmapCrc(data, geometry.inodesPerGroup, geometry) === descriptor.inodeBitmapChecksum,
+    () => `the inode bitmap of group ${group}`,
+  );
+  step.edit(cached);
+  return cached.data;
+}
+
+function account(operation: Operation, ino: number, isUsed: boolean, isDirectory: boolean): void {
+  const { geometry } = operation;
+  const group = geometry.groupOfInode(ino);
+  const bitmap = editBitmap(operation, group);
+  const descriptor = operation.editDescriptor(group);
+  const change = isUsed ? 1 : -1;
+  setBit(bitmap, (ino - 1) % geometry.inodesPerGroup, isUsed);
+  descriptor.inodeBitmapChecksum = bitmapCrc(bitmap, geometry.inodesPerGroup, geometry);
+  descriptor.freeInodes -= change;
+  if (isDirectory) descriptor.directories = Math.max(0, descriptor.directories + change);
+  operation.editSuperblock().freeInodes -= change;
+}

@@ -1,0 +1,138 @@
+import { Damage } from '../base/errors.js';
+import { typeCodeOf } from '../ext4/dirent.js';
+import { ExtentNode } from '../ext4/extent.js';
+import {
+  EXTENTS_FLAG,
+  FIRST_INODE,
+  FileType,
+  hasBlocks,
+  INODE_BYTES,
+  INODES_PER_BLOCK,
+  InodeStruct,
+  inodeSeed,
+  isExtraSizeSound,
+  isInodeSealed,
+  MAX_FILE_BYTES,
+  type RawInode,
+  ROOT_INODE,
+  SECTORS_PER_BLOCK,
+  sealInode,
+  typeOf,
+} from '../ext4/inode.js';
+import type { CachedBlock } from '../journal/cache.js';
+import { type Operation, Role } from './operation.js';
+import type { Attributes } from './types.js';
+
+const READ_AHEAD_BLOCKS = 8;
+
+export class Inode {
+  readonly raw: RawInode;
+  private isEdited = false;
+
+  constructor(
+    readonly operation: Operation,
+    readonly ino: number,
+    private readonly cached: CachedBlock,
+  ) {
+    this.raw = InodeStruct.at(cached.data, ((ino - 1) % INODES_PER_BLOCK) * INODE_BYTES);
+  }
+
+  get type(): FileType {
+    return typeOf(this.raw.mode);
+  }
+
+  get isDirectory(): boolean {
+    return this.type === FileType.Directory;
+  }
+
+  get seed(): number {
+    return inodeSeed(this.operation.geometry.checksumSeed, this.ino, this.raw);
+  }
+
+  edit(): RawInode {
+    if (!this.isEdited) {
+      const { step } = this.operation;
+      step.edit(this.cached);
+      // A freed inode is all zeros, which needs no checksum.
+      step.atEnd(() => this.raw.mode === 0 || sealInode(this.raw, this.seed));
+      this.isEdited = true;
+    }
+    return this.raw;
+  }
+
+  noteChanged(): void {
+    this.edit().ctime = this.operation.now;
+  }
+
+  noteModified(): void {
+    this.noteChanged();
+    this.raw.mtime = this.operation.now;
+  }
+
+  chargeBlocks(count: number): void {
+    this.edit().sectors = Math.max(0, this.raw.sectors + count * SECTORS_PER_BLOCK);
+  }
+
+  damage(what: string): Damage {
+    return new Damage(`inode ${this.ino} ${what}`);
+  }
+
+  attributes(): Attributes {
+    const { raw, type } = this;
+    return {
+      ino: this.ino,
+      generation: raw.generation,
+      mode: raw.mode,
+      links: raw.links,
+      uid: raw.uid,
+      gid: raw.gid,
+      device: type === FileType.CharDevice || type === FileType.BlockDevice ? raw.device : 0,
+      sizeBytes: raw.sizeBytes,
+      sectors: raw.sectors,
+      atime: raw.atime,
+      mtime: raw.mtime,
+      ctime: raw.ctime,
+      birthTime: raw.birthTime,
+    };
+  }
+}
+
+/** The inode's block in its table, and how many blocks of the table are in use from there on. */
+export function locateInode(operation: Operation, ino: number): { block: number; usedBlocks: number } {
+  const { geometry } = operation;
+  const descriptor = operation.descriptor(geometry.groupOfInode(ino));
+  const index = Math.floor(((ino - 1) % geometry.inodesPerGroup) / INODES_PER_BLOCK);
+  const usedBlocks = Math.ceil((geometry.inodesPerGroup - descriptor.unusedInodes) / INODES_PER_BLOCK) - index;
+  return { block: descriptor.inodeTable + index, usedBlocks };
+}
+
+export function readTableBlock(operation: Operation, block: number, usedBlocks: number): CachedBlock {
+  const cached = operation.step.read(block, Math.min(READ_AHEAD_BLOCKS, usedBlocks));
+  return operation.verified(cached, Role.InodeTable, () => true, String);
+}
+
+export function loadInode(operation: Operation, ino: number): Inode {
+  const { geometry } = operation;
+  if (ino > geometry.inodeCount || (ino < FIRST_INODE && ino !== ROOT_INODE)) {
+    throw new Damage(`an entry names inode ${ino}, which cannot exist`);
+  }
+  const { block, usedBlocks } = locateInode(operation, ino);
+  if (usedBlocks < 1) throw new Damage(`an entry names inode ${ino}, which is not in use`);
+  const cached = readTableBlock(operation, block, usedBlocks);
+  const inode = new Inode(operation, ino, cached);
+  const { raw } = inode;
+  if (raw.mode === 0) throw inode.damage('is named by an entry, but is not in use');
+  const part = 1 << ((ino - 1) % INODES_PER_BLOCK);
+  if (!(cached.checkedParts & part)) {
+    const isSound =
+      isInodeSealed(raw, inode.seed) &&
+      isExtraSizeSound(raw) &&
+      typeCodeOf(raw.mode) !== 0 &&
+      raw.sizeBytes <= MAX_FILE_BYTES &&
+      (raw.xattrBlock === 0 || geometry.holds(raw.xattrBlock, 1)) &&
+      (!hasBlocks(raw) || ((raw.flags & EXTENTS_FLAG) !== 0 && ExtentNode.rootOf(raw).isSound(geometry)));
+    if (!isSound) throw inode.damage(`is damaged (block ${block})`);
+    cached.checkedParts |= part;
+  }
+  return inode;
+}

@@ -1,0 +1,217 @@
+/** Making, linking, unlinking and renaming. Each function is one step, so it happens whole or not at all. */
+import { BLOCK_BYTES } from '../base/blocks.js';
+import { Errno } from '../base/errors.js';
+import { isDotName, MAX_NAME_BYTES, typeCodeOf } from '../ext4/dirent.js';
+import { ExtentNode } from '../ext4/extent.js';
+import {
+  EXTENTS_FLAG,
+  FileType,
+  hasBlocks,
+  INDEX_FLAG,
+  isInlineSymlink,
+  MAX_LINKS,
+  PERMISSION_BITS,
+  ROOT_INODE,
+  SETGID,
+  typeOf,
+} from '../ext4/inode.js';
+import { inheritAcls } from './acls.js';
+import { Directory, type Found, type ScanProgress } from './directory.js';
+import { ExtentTree } from './extent-tree.js';
+import type { Inode } from './inode.js';
+import type { Operation } from './operation.js';
+import type { NewInode, RenameMode } from './types.js';
+
+/** A name in a directory. */
+export interface Place {
+  parent: number;
+  name: Buffer;
+}
+
+/** Deeper than this, the chain of parents is taken to be a loop. */
+const MAX_ANCESTORS = 2 ** 16;
+
+class Slot {
+  readonly directory: Directory;
+  readonly found: Found | undefined;
+  readonly inode: Inode | undefined;
+
+  constructor(
+    operation: Operation,
+    private readonly place: Place,
+  ) {
+    const { parent, name } = place;
+    this.directory = new Directory(operation.inode(parent));
+    if (name.length > MAX_NAME_BYTES) throw new Errno('ENAMETOOLONG');
+    if (name.length === 0 || isDotName(name) || name.includes(0x2f) || name.includes(0)) throw new Errno('EINVAL');
+    if (this.directory.inode.raw.links === 0) throw new Errno('ENOENT');
+    this.found = this.directory.find(name);
+    this.inode = this.found && operation.inode(this.found.dirent.ino);
+    if (this.inode && (this.inode.raw.links === 0 || this.inode.ino === parent || this.inode.ino === ROOT_INODE)) {
+      throw this.inode.damage(`cannot be an entry of directory ${parent}`);
+    }
+  }
+
+  existing(): Inode {
+    if (!this.inode) throw new Errno('ENOENT');
+    return this.inode;
+  }
+
+  vacant(): this {
+    if (this.inode) throw new Errno('EEXIST');
+    return this;
+  }
+
+  /** Makes the name mean `inode`, or nothing. It keeps the directory's link count right, and not the inode's. */
+  point(inode: Inode | undefined): void {
+    const { directory, found } = this;
+    if (!inode) directory.remove(found as Found);
+    else if (found) directory.retarget(found, inode.ino, typeCodeOf(inode.raw.mode));
+    else directory.add({ name: this.place.name, ino: inode.ino, typeCode: typeCodeOf(inode.raw.mode) });
+    directory.inode.noteModified();
+    countSubdirectories(directory.inode, Number(inode?.isDirectory ?? false) - Number(this.inode?.isDirectory ?? false));
+  }
+}
+
+/** Past the limit, an indexed directory's link count becomes 1, which means "many". */
+export function countSubdirectories(directory: Inode, change: number): void {
+  const raw = directory.edit();
+  if (raw.links === 1 || change === 0) return;
+  if (raw.links + change <= MAX_LINKS) raw.links = Math.max(2, raw.links + change);
+  else if (raw.flags & INDEX_FLAG) raw.links = 1;
+  else throw new Errno('EMLINK');
+}
+
+function dropLink(inode: Inode): void {
+  inode.edit().links = inode.isDirectory ? 0 : inode.raw.links - 1;
+  inode.noteChanged();
+  if (inode.raw.links === 0) inode.operation.core.orphans.add(inode);
+}
+
+function newInode(parent: Inode, { mode, uid, gid, umask = 0, device = 0, target }: NewInode): Inode {
+  const { operation } = parent;
+  const type = typeOf(mode);
+  if (typeCodeOf(mode) === 0 || (type === FileType.Symlink && !target?.length)) throw new Errno('EINVAL');
+  if (target && target.length >= BLOCK_BYTES) throw new Errno('ENAMETOOLONG');
+  const inode = operation.core.inodes.allocate(operation, parent.ino, type === FileType.Directory);
+  const { raw } = inode;
+  const inheritsGroup = (parent.raw.mode & SETGID) !== 0;
+  raw.mode = type | (mode & PERMISSION_BITS) | (inheritsGroup && type === FileType.Directory ? SETGID : 0);
+  raw.uid = uid;
+  raw.gid = inheritsGroup ? parent.raw.gid : gid;
+  raw.atime = raw.mtime = raw.ctime = raw.birthTime = operation.now;
+  raw.sizeBytes = target?.length ?? 0;
+  if (hasBlocks(raw)) {
+    raw.flags = EXTENTS_FLAG;
+    ExtentNode.rootOf(raw).reset(0);
+  }
+  if (type === FileType.CharDevice || type === FileType.BlockDevice) raw.device = device;
+  if (type === FileType.Directory) new Directory(inode).initialise(parent.ino);
+  if (!target) inheritAcls(inode, parent, umask);
+  else if (isInlineSymlink(raw)) raw.root = target;
+  else operation.step.create(new ExtentTree(inode).fill(0, 1, false).physical).data.set(target);
+  return inode;
+}
+
+export function lookUp(operation: Operation, place: Place): Inode | undefined {
+  if (!isDotName(place.name)) return new Slot(operation, place).inode;
+  const directory = new Directory(operation.inode(place.parent));
+  return place.name.length === 1 ? directory.inode : operation.inode(directory.parent);
+}
+
+export function readLink(inode: Inode): Buffer {
+  const { raw, operation } = inode;
+  if (inode.type !== FileType.Symlink) throw new Errno('EINVAL');
+  if (isInlineSymlink(raw)) return Buffer.from(raw.root.subarray(0, raw.sizeBytes));
+  const extent = new ExtentTree(inode).at(0);
+  if (!extent || raw.sizeBytes >= BLOCK_BYTES) throw inode.damage('is a damaged symbolic link');
+  return Buffer.from(operation.step.read(extent.physical).data.subarray(0, raw.sizeBytes));
+}
+
+export function create(operation: Operation, place: Place, spec: NewInode): Inode {
+  const slot = new Slot(operation, place).vacant();
+  const inode = newInode(slot.directory.inode, spec);
+  inode.raw.links = inode.isDirectory ? 2 : 1;
+  slot.point(inode);
+  return inode;
+}
+
+/** A file without a name, which is an orphan until it is linked. */
+export function createUnnamed(operation: Operation, parent: number, spec: NewInode): Inode {
+  const inode = newInode(new Directory(operation.inode(parent)).inode, spec);
+  operation.core.orphans.add(inode);
+  return inode;
+}
+
+export function link(operation: Operation, ino: number, place: Place): Inode {
+  const inode = operation.inode(ino);
+  const slot = new Slot(operation, place).vacant();
+  if (inode.isDirectory) throw new Errno('EPERM');
+  if (inode.raw.links >= MAX_LINKS) throw new Errno('EMLINK');
+  slot.point(inode);
+  if (inode.raw.links === 0) operation.core.orphans.remove(inode);
+  inode.edit().links++;
+  inode.noteChanged();
+  return inode;
+}
+
+function assertRemovable(inode: Inode, asDirectory: boolean, progress: ScanProgress): void {
+  if (inode.isDirectory !== asDirectory) throw new Errno(asDirectory ? 'ENOTDIR' : 'EISDIR');
+  if (asDirectory && !new Directory(inode).isEmpty(progress)) throw new Errno('ENOTEMPTY');
+}
+
+/** Returns the inode that lost a name. */
+export function remove(operation: Operation, place: Place, asDirectory: boolean, progress: ScanProgress): Inode {
+  const slot = new Slot(operation, place);
+  const inode = slot.existing();
+  assertRemovable(inode, asDirectory, progress);
+  slot.point(undefined);
+  dropLink(inode);
+  return inode;
+}
+
+function moveInto(inode: Inode, from: number, to: number): void {
+  inode.noteChanged();
+  if (!inode.isDirectory || from === to) return;
+  for (let ancestor = to, depth = 0; ancestor !== ROOT_INODE; depth++) {
+    if (ancestor === inode.ino) throw new Errno('EINVAL');
+    if (depth === MAX_ANCESTORS) throw inode.damage('would move into a loop of directories');
+    ancestor = new Directory(inode.operation.inode(ancestor)).parent;
+  }
+  new Directory(inode).parent = to;
+}
+
+export interface Rename {
+  from: Place;
+  to: Place;
+  mode: RenameMode;
+  /** Owns the whiteout. */
+  uid?: number;
+  gid?: number;
+}
+
+/** Returns the inode that was replaced, if one was. */
+export function rename(operation: Operation, request: Rename, progress: ScanProgress): Inode | undefined {
+  const { from, to, mode, uid = 0, gid = 0 } = request;
+  const moved = new Slot(operation, from).existing();
+  const target = new Slot(operation, to);
+  const other = mode === 'exchange' ? target.existing() : target.inode;
+  if (mode === 'noReplace') target.vacant();
+  if (other === moved) return undefined;
+  moveInto(moved, from.parent, to.parent);
+  if (other && mode === 'exchange') moveInto(other, to.parent, from.parent);
+  else if (other) assertRemovable(other, moved.isDirectory, progress);
+  target.point(moved);
+
+  // Adding the new name may have split a leaf and moved the old one, so it is looked up again.
+  const source = new Slot(operation, from);
+  if (mode === 'exchange') {
+    source.point(other);
+    return undefined;
+  }
+  const whiteout = mode === 'whiteout' ? newInode(source.directory.inode, { mode: FileType.CharDevice, uid, gid }) : undefined;
+  if (whiteout) whiteout.raw.links = 1;
+  source.point(whiteout);
+  if (other) dropLink(other);
+  return other;
+}

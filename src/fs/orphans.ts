@@ -1,0 +1,58 @@
+/**
+ * The orphan list: inodes whose deletion or truncation the next mount must finish after a crash.
+ * On disk it is chained from the superblock through each inode's deletion time. Here it is also chained backwards.
+ */
+import { Damage } from '../base/errors.js';
+import type { Core } from './core.js';
+import type { Inode } from './inode.js';
+
+export class OrphanList {
+  /** For each orphan, the one that points to it, or 0 for the superblock. */
+  private readonly before = new Map<number, number>();
+
+  get members(): number[] {
+    return [...this.before.keys()];
+  }
+
+  has(ino: number): boolean {
+    return this.before.has(ino);
+  }
+
+  async load(core: Core): Promise<void> {
+    let previous = 0;
+    for (let ino = await core.run(({ superblock }) => superblock.lastOrphan); ino !== 0; ) {
+      if (this.before.has(ino)) throw new Damage(`the orphan list loops at inode ${ino}`);
+      this.before.set(ino, previous);
+      previous = ino;
+      ino = await core.run((operation) => operation.inode(previous).raw.dtime);
+    }
+  }
+
+  /** A step adds or removes at most one orphan. */
+  add(inode: Inode): void {
+    const { operation, ino } = inode;
+    if (this.before.has(ino)) return;
+    const superblock = operation.editSuperblock();
+    const next = superblock.lastOrphan;
+    inode.edit().dtime = next;
+    superblock.lastOrphan = ino;
+    operation.step.onSuccess(() => {
+      this.before.set(ino, 0);
+      if (next !== 0) this.before.set(next, ino);
+    });
+  }
+
+  remove(inode: Inode): void {
+    const { operation, ino } = inode;
+    const previous = this.before.get(ino);
+    if (previous === undefined) return;
+    const next = inode.raw.dtime;
+    if (previous === 0) operation.editSuperblock().lastOrphan = next;
+    else operation.inode(previous).edit().dtime = next;
+    inode.edit().dtime = 0;
+    operation.step.onSuccess(() => {
+      this.before.delete(ino);
+      if (next !== 0) this.before.set(next, previous);
+    });
+  }
+}

@@ -1,0 +1,115 @@
+/** The bounded cache of blocks that pass through the journal. */
+import { BLOCK_BYTES, blockAt, type Run } from '../base/blocks.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { withScratch } from '../os/memory.js';
+
+export class CachedBlock {
+  /** What the layer above has verified this block as, and which parts of it. Both are 0 after a read. */
+  checkedAs = 0;
+  checkedParts = 0;
+  /** Changed in the running transaction. */
+  isDirty = false;
+  /** In the journal, and not yet written home. */
+  isCommitted = false;
+  /** The committed contents, once the running transaction has changed them. */
+  frozen: Buffer | undefined;
+  /** File data, which the kernel caches. It stays here only until it is written home. */
+  isFileData = false;
+  wasUsed = true;
+
+  constructor(
+    readonly block: number,
+    readonly data: Buffer,
+  ) {}
+
+  get committedData(): Buffer {
+    return this.frozen ?? this.data;
+  }
+}
+
+const SLAB_BLOCKS = 32;
+
+export class BlockCache {
+  readonly blocks = new Map<number, CachedBlock>();
+  readonly stats = { hits: 0, misses: 0 };
+  /** Every entry that it yields is deleted or moved to the end, so it always stands at the oldest. */
+  private readonly oldest = this.blocks.values();
+  private readonly loading = new Map<number, Promise<void>>();
+  private readonly spare: Buffer[] = [];
+
+  constructor(
+    private readonly device: BlockDevice,
+    private readonly capacity: number,
+  ) {}
+
+  takeBuffer(): Buffer {
+    if (this.spare.length === 0) {
+      const slab = Buffer.allocUnsafeSlow(SLAB_BLOCKS * BLOCK_BYTES);
+      for (let index = 0; index < SLAB_BLOCKS; index++) this.spare.push(blockAt(slab, index));
+    }
+    return this.spare.pop() as Buffer;
+  }
+
+  copyOf(data: Buffer): Buffer {
+    const copy = this.takeBuffer();
+    copy.set(data);
+    return copy;
+  }
+
+  giveBuffer(buffer: Buffer | undefined): void {
+    if (buffer) this.spare.push(buffer);
+  }
+
+  /** A read of the block that is under way is now out of date, and its result is dropped. */
+  add(block: number, data: Buffer): CachedBlock {
+    const cached = new CachedBlock(block, data);
+    this.loading.delete(block);
+    this.blocks.set(block, cached);
+    return cached;
+  }
+
+  remove(cached: CachedBlock): void {
+    this.blocks.delete(cached.block);
+    this.giveBuffer(cached.data);
+    this.giveBuffer(cached.frozen);
+  }
+
+  /** Drops reads under way for blocks that are being freed. */
+  cancelLoads(run: Run): void {
+    for (const block of this.loading.keys()) if (block >= run.start && block < run.start + run.count) this.loading.delete(block);
+  }
+
+  /** Reads a block, with as much of the run after it as is missing too. */
+  load({ start, count: wanted }: Run): Promise<void> {
+    const underWay = this.loading.get(start);
+    if (underWay) return underWay;
+    let count = 1;
+    while (count < wanted && !this.blocks.has(start + count) && !this.loading.has(start + count)) count++;
+    this.stats.misses++;
+    const claim = (index: number): boolean => this.loading.get(start + index) === load && this.loading.delete(start + index);
+    const load: Promise<void> = withScratch(count * BLOCK_BYTES, async (data) => {
+      await this.device.read(start, data);
+      this.trim();
+      for (let index = 0; index < count; index++) if (claim(index)) this.add(start + index, this.copyOf(blockAt(data, index)));
+    }).catch((error) => {
+      for (let index = 0; index < count; index++) claim(index);
+      // A bad sector further on must not cost the block that was asked for.
+      if (count === 1) throw error;
+      return this.blocks.has(start) ? undefined : this.load({ start, count: 1 });
+    });
+    for (let index = 0; index < count; index++) this.loading.set(start + index, load);
+    return load;
+  }
+
+  /** Evicts by second chance. Never call it during a step, which holds views of blocks. */
+  trim(): void {
+    for (let looks = 2 * this.blocks.size; this.blocks.size > this.capacity && looks > 0; looks--) {
+      const cached = this.oldest.next().value as CachedBlock;
+      if (cached.wasUsed || cached.isDirty || cached.isCommitted) {
+        cached.wasUsed = false;
+        this.blocks.delete(cached.block);
+        this.blocks.set(cached.block, cached);
+      } else this.remove(cached);
+    }
+  }
+}

@@ -1,0 +1,216 @@
+/**
+ * A simulated drive with a volatile write cache. It never writes back unless it must, which is the worst case.
+ * At a power cut any subset of the cache lands, and a block may tear between sectors.
+ */
+import { BLOCK_BYTES, blockAt, blocksIn, keysWithin, MIB, newBlocks } from '../base/blocks.js';
+import { type Clock, sleep } from '../base/environment.js';
+import { DeviceError, invariant } from '../base/errors.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { Mechanics } from './mechanics.js';
+import type { Medium } from './medium.js';
+import { Random } from './random.js';
+import { makeReplacement, type Replacement, type ReplacementName } from './replacement.js';
+
+export interface DriveOptions {
+  /** Acknowledge flushes without performing them. */
+  lying: boolean;
+  cacheBytes: number;
+  replacement: ReplacementName;
+  /** The number of segments of a segmented cache. */
+  segments: number;
+  /** A sequential stream passes by the cache once it is this long. */
+  streamBytes: number;
+  /** Take as long as the reference disk, not no time at all. */
+  timed: boolean;
+  seed: number;
+}
+
+export const REFERENCE_DISK: DriveOptions = {
+  lying: false,
+  cacheBytes: 2 * MIB,
+  replacement: 'lru',
+  segments: 16,
+  streamBytes: Infinity,
+  timed: true,
+  seed: 1,
+};
+
+export type Operation = 'read' | 'write' | 'flush';
+
+const SECTOR_BYTES = 512;
+
+export class SimulatedDrive implements BlockDevice {
+  readonly blockCount: number;
+  readonly counters = { reads: 0, readBytes: 0, writes: 0, writtenBytes: 0, flushes: 0, seeks: 0, busyMs: 0 };
+  /** Says which requests fail. */
+  fails: ((operation: Operation, block: number, count: number) => boolean) | undefined;
+  /** Called as each write or discard arrives, before it is acknowledged. */
+  onChange: ((block: number, count: number) => void) | undefined;
+  onSeek: ((distanceBlocks: number) => void) | undefined;
+  private readonly options: DriveOptions;
+  private readonly random: Random;
+  private readonly replacement: Replacement;
+  private readonly mechanics: Mechanics;
+  private readonly cache = new Map<number, Buffer>();
+  /** Blocks on their way to the medium while a write is under way. */
+  private landing: [number, Buffer][] = [];
+  private stream = { end: -1, lengthBytes: 0 };
+  private busyUntilMs = 0;
+  private powered = true;
+
+  constructor(
+    readonly medium: Medium,
+    private readonly clock: Clock,
+    options: Partial<DriveOptions> = {},
+  ) {
+    this.options = { ...REFERENCE_DISK, ...options };
+    const { replacement, cacheBytes, segments, seed } = this.options;
+    this.blockCount = medium.blockCount;
+    this.random = new Random(seed);
+    this.replacement = makeReplacement(replacement, Math.floor(cacheBytes / BLOCK_BYTES), segments, this.random);
+    this.mechanics = new Mechanics(medium.blockCount, (distanceBlocks) => {
+      this.counters.seeks++;
+      this.onSeek?.(distanceBlocks);
+    });
+  }
+
+  get cachedBytes(): number {
+    return this.cache.size * BLOCK_BYTES;
+  }
+
+  async read(block: number, into: Buffer): Promise<void> {
+    this.begin('read', block, blocksIn(into));
+    this.counters.reads++;
+    this.counters.readBytes += into.length;
+    for (let index = 0; index < blocksIn(into); index++) {
+      const cached = this.cache.get(block + index);
+      if (cached) {
+        into.set(cached, index * BLOCK_BYTES);
+        this.replacement.touch(block + index);
+      } else {
+        this.medium.read(block + index, blockAt(into, index));
+        this.mechanics.pass(block + index);
+      }
+    }
+    await this.finish();
+  }
+
+  async write(block: number, data: Buffer): Promise<void> {
+    this.begin('write', block, blocksIn(data));
+    this.counters.writes++;
+    this.counters.writtenBytes += data.length;
+    const lengthBytes = (block === this.stream.end ? this.stream.lengthBytes : 0) + data.length;
+    this.stream = { end: block + blocksIn(data), lengthBytes };
+    for (let index = 0; index < blocksIn(data); index++) {
+      this.take(block + index, Buffer.from(blockAt(data, index)), lengthBytes >= this.options.streamBytes);
+    }
+    this.onChange?.(block, blocksIn(data));
+    for (const [place, contents] of this.landing.splice(0)) this.land(place, contents);
+    if (this.options.cacheBytes === 0) this.mechanics.stall();
+    await this.finish();
+  }
+
+  async discard(start: number, count: number): Promise<void> {
+    this.begin('write', start, count);
+    for (const block of keysWithin(this.cache, { start, count })) this.drop(block);
+    this.medium.erase(start, count);
+    this.onChange?.(start, count);
+  }
+
+  order(): Promise<void> {
+    return this.sync();
+  }
+
+  async sync(): Promise<void> {
+    this.begin('flush', 0, 0);
+    this.counters.flushes++;
+    if (!this.options.lying) this.writeBack();
+    await this.finish();
+  }
+
+  /** Empties the cache onto the medium, as any drive does when it is shut down in good order. */
+  writeBack(): void {
+    if (this.cache.size === 0) return;
+    for (const [block, data] of [...this.cache].sort(([a], [b]) => a - b)) {
+      this.drop(block);
+      this.land(block, data);
+    }
+    this.mechanics.stall();
+  }
+
+  /** Every request fails from here on. */
+  cutPower(): void {
+    if (this.powered) this.spillOnto(this.medium, this.random);
+    this.powered = false;
+    this.cache.clear();
+    this.landing = [];
+  }
+
+  /** Writes to `target` what one possible power cut at this instant would let land. The drive carries on. */
+  spillOnto(target: Medium, random: Random): void {
+    const share = random.pick([0, 0.1, 0.5, 0.5, 0.9, 1]);
+    const tearing = random.pick([0, 0.05, 0.5]);
+    for (const [block, data] of [...this.landing, ...this.cache]) {
+      if (!random.chance(share)) continue;
+      if (!random.chance(tearing)) {
+        target.write(block, data);
+        continue;
+      }
+      const torn = newBlocks();
+      target.read(block, torn);
+      for (let at = 0; at < BLOCK_BYTES; at += SECTOR_BYTES) {
+        if (random.chance(0.5)) data.copy(torn, at, at, at + SECTOR_BYTES);
+      }
+      target.write(block, torn);
+    }
+  }
+
+  /** Flips one bit of the medium, counted from the start of `block`. */
+  flipBit(block: number, bit: number): void {
+    const data = newBlocks();
+    this.medium.read(block, data);
+    data[bit >>> 3] ^= 1 << (bit & 7);
+    this.medium.write(block, data);
+  }
+
+  private take(block: number, data: Buffer, passesBy: boolean): void {
+    if (passesBy) {
+      this.drop(block);
+      this.landing.push([block, data]);
+      return;
+    }
+    const wasCached = this.cache.has(block);
+    this.cache.set(block, data);
+    if (wasCached) this.replacement.touch(block);
+    for (const victim of wasCached ? [] : this.replacement.admit(block)) {
+      this.landing.push([victim, this.cache.get(victim) as Buffer]);
+      this.cache.delete(victim);
+    }
+  }
+
+  private drop(block: number): void {
+    if (this.cache.delete(block)) this.replacement.remove(block);
+  }
+
+  private land(block: number, data: Buffer): void {
+    this.medium.write(block, data);
+    this.mechanics.pass(block);
+  }
+
+  private begin(operation: Operation, block: number, count: number): void {
+    invariant(block >= 0 && block + count <= this.blockCount, 'a request lies inside the drive');
+    if (!this.powered) throw new DeviceError('the simulated drive has no power');
+    if (this.fails?.(operation, block, count)) throw new DeviceError(`simulated ${operation} failure at block ${block}`);
+  }
+
+  private async finish(): Promise<void> {
+    const spentMs = this.mechanics.takeMs();
+    this.counters.busyMs += spentMs;
+    if (this.options.timed) {
+      const nowMs = this.clock.nowMs();
+      this.busyUntilMs = Math.max(nowMs, this.busyUntilMs) + spentMs;
+      if (this.busyUntilMs > nowMs) await sleep(this.clock, this.busyUntilMs - nowMs);
+    }
+    if (!this.powered) throw new DeviceError('the simulated drive has no power');
+  }
+}
