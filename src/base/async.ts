@@ -44,7 +44,11 @@ export async function all<T>(promises: readonly Promise<T>[]): Promise<T[]> {
 }
 
 /** Runs `work` on every item, at most `width` at a time. Starts no more after a failure. */
-export async function inParallel<T>(items: Iterable<T>, width: number, work: (item: T) => Promise<void>): Promise<void> {
+export async function inParallel<T>(
+  items: Iterable<T>,
+  width: number,
+  work: (item: T) => Promise<void>,
+): Promise<void> {
   const queue = items[Symbol.iterator]();
   let failed = false;
   const worker = async (): Promise<void> => {

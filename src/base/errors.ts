@@ -37,6 +37,16 @@ export function messageOf(error: unknown): string {
   return /^E[A-Z0-9]+: ([^,]+),/.exec(error.message)?.[1] ?? error.message;
 }
 
+/** One line for a user, with the cure where the error does not name it itself. */
+export function describeFailure(error: unknown): string {
+  if (error instanceof Damage) return `${error.message}; run fsck.dcdfs -y`;
+  if (isExpected(error)) return error.message;
+  const { path, syscall } = error as NodeJS.ErrnoException;
+  if (syscall) return `${path ?? syscall}: ${messageOf(error)}`;
+  const stack = error instanceof Error && process.env.DEBUG ? ` ${error.stack}` : '';
+  return `internal error: ${messageOf(error)}; please report it, with the output under DEBUG=dcdfs:*${stack}`;
+}
+
 export function codeOf(error: unknown): string | undefined {
   return (error as { code?: string } | undefined)?.code;
 }

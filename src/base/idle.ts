@@ -45,6 +45,10 @@ export class IdleWorker {
     private readonly chore: Chore,
   ) {}
 
+  get isStopped(): boolean {
+    return this.stopped;
+  }
+
   /** Call when there may be new work, or more urgent work. */
   poke(): void {
     if (this.running || this.stopped) return;
@@ -73,7 +77,8 @@ export class IdleWorker {
 
   private async workWhileIdle(): Promise<void> {
     try {
-      while (!this.stopped && this.activity.idleMs() >= (this.chore.idleNeededMs() ?? Infinity)) await this.chore.work();
+      while (!this.stopped && this.activity.idleMs() >= (this.chore.idleNeededMs() ?? Infinity))
+        await this.chore.work();
     } catch (error) {
       this.stopped = true;
       this.chore.failed(error);

@@ -50,7 +50,7 @@ export function struct<F extends Fields>(sizeBytes: number, fields: F): Struct<F
     fields,
     at: (data, base = 0) => new StructView(data, base) as Values<F> & Located,
     encode(values, totalBytes = sizeBytes) {
-      const data = Buffer.alloc(totalBytes);
+      const data = Buffer.allocUnsafe(totalBytes).fill(0);
       for (const name in values) if (values[name] !== undefined) fields[name]?.write(data, 0, values[name]);
       return data;
     },

@@ -1,3 +1,4 @@
+import { closest, distance } from 'fastest-levenshtein';
 import { BLOCK_BYTES } from './blocks.js';
 import { Refusal } from './errors.js';
 
@@ -38,6 +39,12 @@ export function oneOf<T extends string>(what: string, typed: string | undefined,
   const choice = choices.find((candidate) => candidate === typed);
   if (choice === undefined) throw new Refusal(`${what} cannot be '${typed ?? ''}'; choose ${choices.join(', ')}`);
   return choice;
+}
+
+/** The choice that a mistyped word most likely meant. */
+export function nearest(typed: string, choices: readonly string[]): string | undefined {
+  const best = closest(typed.toLowerCase(), choices);
+  return distance(typed.toLowerCase(), best) <= Math.max(1, typed.length / 3) && best !== typed ? best : undefined;
 }
 
 /** Reports how far a long job has come. */

@@ -62,7 +62,12 @@ export async function readAnchor(
   homeBlocks: number,
 ): Promise<LogState | undefined> {
   const start = copy * geometry.anchorBlocks;
-  const first = await readAccepted(log, start, 1, (data) => startsWithMagic(data, ANCHOR_MAGIC) && isSealed(data, geometry.seed));
+  const first = await readAccepted(
+    log,
+    start,
+    1,
+    (data) => startsWithMagic(data, ANCHOR_MAGIC) && isSealed(data, geometry.seed),
+  );
   if (!first) return undefined;
   const header = AnchorHeader.decode(first);
   const blockCount = bodyBlocks(header.planCount, header.entryCount);
@@ -82,7 +87,8 @@ export async function readAnchor(
     const segment = map.segmentOf(entry.slot);
     const isAhead = segment === plan[0] ? entry.slot >= head.slot : planned.has(segment);
     const isBlock = entry.kind === EntryKind.Block || entry.kind === EntryKind.EscapedBlock;
-    if (isAhead || !isBlock || map.state[entry.slot] !== SlotState.Dead || entry.homeBlock >= homeBlocks) return undefined;
+    if (isAhead || !isBlock || map.state[entry.slot] !== SlotState.Dead || entry.homeBlock >= homeBlocks)
+      return undefined;
     map.put(entry.slot, entry);
   }
   return { generation: header.generation, closed: header.closed, head, map };

@@ -9,10 +9,11 @@ import { Refusal } from '../base/errors.js';
 import { type Activity, IdleWorker } from '../base/idle.js';
 import type { BlockDevice, WriteHint } from '../device/block-device.js';
 import { emptyLog, encodeAnchor } from './anchor.js';
-import { type DestagePolicy, Destager } from './destager.js';
+import { Destager } from './destager.js';
 import { logGeometry } from './format.js';
 import { Log } from './log.js';
 import { SlotState } from './log-map.js';
+import type { DestagePolicy } from './policies.js';
 import { LogRecovery, type Salvage } from './recovery.js';
 
 export interface DcdOptions {
@@ -24,6 +25,8 @@ export interface DcdOptions {
   strict?: boolean;
   /** A sync below is a CCE, so background work should use few of them. */
   syncIsCostly?: boolean;
+  /** File data of this many blocks goes straight home. */
+  bypassBlocks?: number;
   salvage?: Salvage;
   /** Is told when background work fails. */
   onFailure?: (error: unknown) => void;
@@ -83,7 +86,13 @@ export class Dcd implements BlockDevice {
 
   get stats() {
     const { log, destager } = this;
-    return { fill: destager.fill, pendingBlocks: log.map.pendingBlocks, ...log.stats, ...destager.stats, ...this.counters };
+    return {
+      fill: destager.fill,
+      pendingBlocks: log.map.pendingBlocks,
+      ...log.stats,
+      ...destager.stats,
+      ...this.counters,
+    };
   }
 
   /** The home blocks whose only current copy is in the log. */
@@ -102,7 +111,8 @@ export class Dcd implements BlockDevice {
     const reads: Promise<void>[] = [];
     for (let index = 0, count = 1; index < blocksIn(into); index += count) {
       const slot = pendingSlot(index);
-      for (count = 1; index + count < blocksIn(into) && pendingSlot(index + count) === (slot < 0 ? -1 : slot + count); ) count++;
+      for (count = 1; index + count < blocksIn(into) && pendingSlot(index + count) === (slot < 0 ? -1 : slot + count); )
+        count++;
       const part = blockAt(into, index, count);
       reads.push(slot < 0 ? this.home.read(block + index, part) : this.log.read({ start: slot, count }, part));
       if (slot >= 0) this.counters.logReadBlocks += count;
@@ -173,7 +183,8 @@ export class Dcd implements BlockDevice {
    * retire, and never races with destaging or with a discard.
    */
   private mayBypass(run: Run): boolean {
-    if (run.count < (this.destager.isUrgent ? URGENT_BYPASS_BLOCKS : BYPASS_BLOCKS)) return false;
+    const { bypassBlocks = BYPASS_BLOCKS } = this.options;
+    if (run.count < Math.min(bypassBlocks, this.destager.isUrgent ? URGENT_BYPASS_BLOCKS : Infinity)) return false;
     return !this.log.map.holdsAny(run) && !this.destager.awaitsDiscard(run);
   }
 

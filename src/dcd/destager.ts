@@ -1,27 +1,27 @@
 /** Moves blocks from the log to their homes, hands discards down, and wins log space back. */
 import { Mutex } from 'async-mutex';
 import createDebug from 'debug';
-import { BLOCK_BYTES, BLOCKS_PER_MIB, blockAt, mergeRuns, overlaps, type Run, runsOf, splitRun } from '../base/blocks.js';
-import { Damage } from '../base/errors.js';
 import { inParallel } from '../base/async.js';
+import {
+  BLOCK_BYTES,
+  BLOCKS_PER_MIB,
+  blockAt,
+  mergeRuns,
+  overlaps,
+  type Run,
+  runsOf,
+  splitRun,
+} from '../base/blocks.js';
 import { crc32c } from '../base/crc.js';
+import { Damage } from '../base/errors.js';
 import type { Activity } from '../base/idle.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { alignedBuffer, withScratch } from '../os/memory.js';
 import type { Log } from './log.js';
-import { type LogMap, SlotState } from './log-map.js';
+import { SlotState } from './log-map.js';
+import { type DestagePolicy, POLICIES } from './policies.js';
 
 const debug = createDebug('dcdfs:dcd');
-
-/** Each policy orders the segments that hold pending blocks, given oldest first. */
-const POLICIES = {
-  'first-write-first': (segments: number[]): number[] => segments,
-  'last-write-first': (segments: number[]): number[] => segments.toReversed(),
-  'least-valid': (segments: number[], map: LogMap): number[] => segments.toSorted((a, b) => map.pendingIn[a] - map.pendingIn[b]),
-};
-
-export type DestagePolicy = keyof typeof POLICIES;
-export const DESTAGE_POLICIES = Object.keys(POLICIES) as DestagePolicy[];
 
 /** From this share of the log on, destaging no longer waits for idleness. */
 const URGENT_FILL = 0.75;
@@ -204,7 +204,8 @@ export class Destager {
         if (log.map.state[slot] !== SlotState.Pending) continue;
         const data = blockAt(memory, blocks.size);
         data.set(blockAt(stored, slot - slots[0]));
-        if (log.map.isEscaped(slot) || crc32c(data) !== log.map.crc[slot]) await log.read({ start: slot, count: 1 }, data);
+        if (log.map.isEscaped(slot) || crc32c(data) !== log.map.crc[slot])
+          await log.read({ start: slot, count: 1 }, data);
         blocks.set(log.map.homeBlock[slot], { slot, data });
       }
     });

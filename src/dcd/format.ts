@@ -76,7 +76,11 @@ export function startsWithMagic(block: Buffer, magic: Buffer): boolean {
 }
 
 /** The block as a record header, if it is one that was written at this slot. */
-export function parseRecordHeader(block: Buffer, slot: number, geometry: LogGeometry): View<typeof RecordHeader> | undefined {
+export function parseRecordHeader(
+  block: Buffer,
+  slot: number,
+  geometry: LogGeometry,
+): View<typeof RecordHeader> | undefined {
   if (!startsWithMagic(block, RECORD_MAGIC) || !isSealed(block, geometry.seed)) return undefined;
   const header = RecordHeader.at(block);
   const fits = (slot % geometry.segmentBlocks) + header.blockCount < geometry.segmentBlocks;

@@ -113,7 +113,9 @@ export class Log {
     const { map } = this;
     const kinds = map.kind.slice(slots.start, slots.start + slots.count);
     // A header parts any two records, so consecutive slots lie in one of them.
-    const record = [...this.buffered].find(({ slot, blockCount }) => slots.start > slot && slots.start <= slot + blockCount);
+    const record = [...this.buffered].find(
+      ({ slot, blockCount }) => slots.start > slot && slots.start <= slot + blockCount,
+    );
     if (record) into.set(blockAt(record.buffer, slots.start - record.slot, slots.count));
     else {
       const crcs = map.crc.slice(slots.start, slots.start + slots.count);
@@ -128,7 +130,8 @@ export class Log {
       const [bad] = verified ? [] : mismatches(into, crcs);
       if (bad !== undefined) throw new Damage(`block ${block + bad} of the DCD log fails its checksum`);
     }
-    for (const [index, kind] of kinds.entries()) if (kind === EntryKind.EscapedBlock) blockAt(into, index).set(RECORD_MAGIC);
+    for (const [index, kind] of kinds.entries())
+      if (kind === EntryKind.EscapedBlock) blockAt(into, index).set(RECORD_MAGIC);
   }
 
   /** Reads a stretch of the log as it is stored, unchecked. */
@@ -178,7 +181,12 @@ export class Log {
   private openRecord(): Buffered {
     this.syncs.noteChange();
     if (!this.open) {
-      this.open = { buffer: this.buffers.take().fill(0, 0, BLOCK_BYTES), slot: this.head.slot, blockCount: 0, entryCount: 0 };
+      this.open = {
+        buffer: this.buffers.take().fill(0, 0, BLOCK_BYTES),
+        slot: this.head.slot,
+        blockCount: 0,
+        entryCount: 0,
+      };
       this.buffered.add(this.open);
     }
     return this.open;
@@ -223,7 +231,10 @@ export class Log {
 
   private async writeRecord(record: Buffered): Promise<void> {
     try {
-      await this.device.write(this.geometry.firstSlotBlock + record.slot, blockAt(record.buffer, 0, 1 + record.blockCount));
+      await this.device.write(
+        this.geometry.firstSlotBlock + record.slot,
+        blockAt(record.buffer, 0, 1 + record.blockCount),
+      );
     } catch (error) {
       // The record stays in RAM, where reads still find it.
       return this.fail(error);

@@ -66,7 +66,9 @@ export class LogRecovery {
   private async readWholeRecord(head: Head): Promise<Header | undefined> {
     const parse = (data: Buffer): Header | undefined => {
       const header = parseRecordHeader(data, head.slot, this.geometry);
-      return header?.epoch === head.epoch && header.sequence === head.sequence && this.isSane(header) ? header : undefined;
+      return header?.epoch === head.epoch && header.sequence === head.sequence && this.isSane(header)
+        ? header
+        : undefined;
     };
     const block = await readAccepted(this.log, this.blockOf(head.slot), 1, (data) => parse(data) !== undefined);
     const header = block && parse(block);

@@ -7,12 +7,13 @@ import { isAligned, withScratch } from '../os/memory.js';
 import { allocateRange, discardRange, nextData, punchRange, sizeOfFile } from '../os/storage.js';
 import { type BlockDevice, writeZeros } from './block-device.js';
 
-const { O_RDONLY, O_RDWR, O_DIRECT, O_NONBLOCK } = fs.constants;
+const { O_RDONLY, O_RDWR, O_DIRECT, O_EXCL } = fs.constants;
 const fdatasync = promisify(fs.fdatasync);
 
 export class FileDevice implements BlockDevice {
   blockCount: number;
   private canDiscard = true;
+  private claimFd: number | undefined;
 
   private constructor(
     readonly path: string,
@@ -39,15 +40,22 @@ export class FileDevice implements BlockDevice {
     }
   }
 
-  /** Whether the kernel has claimed this block device for a mount, a swap area or the like. */
-  isClaimedByKernel(): boolean {
-    if (!this.isBlockDevice) return false;
+  /**
+   * Keeps mounts and other mkfs programs off a block device. Returns false if the kernel already uses it,
+   * for a mount, a swap area or the like.
+   */
+  claim(): boolean {
     try {
-      fs.closeSync(fs.openSync(this.path, O_RDONLY | O_NONBLOCK | fs.constants.O_EXCL));
-      return false;
+      if (this.isBlockDevice) this.claimFd ??= fs.openSync(this.path, O_RDONLY | O_EXCL);
+      return true;
     } catch (error) {
-      return codeOf(error) === 'EBUSY';
+      return codeOf(error) !== 'EBUSY';
     }
+  }
+
+  unclaim(): void {
+    if (this.claimFd !== undefined) fs.closeSync(this.claimFd);
+    this.claimFd = undefined;
   }
 
   read(block: number, into: Buffer): Promise<void> {
@@ -118,6 +126,7 @@ export class FileDevice implements BlockDevice {
   }
 
   close(): void {
+    this.unclaim();
     fs.closeSync(this.fd);
   }
 

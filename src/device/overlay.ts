@@ -7,6 +7,7 @@ import type { Accept, BlockDevice } from './block-device.js';
  */
 export class Overlay implements BlockDevice {
   readonly changed = new Map<number, Buffer>();
+  writes = 0;
 
   constructor(
     readonly below: BlockDevice,
@@ -25,7 +26,9 @@ export class Overlay implements BlockDevice {
   }
 
   async write(block: number, data: Buffer): Promise<void> {
-    for (let index = 0; index < blocksIn(data); index++) this.changed.set(block + index, Buffer.from(blockAt(data, index)));
+    this.writes++;
+    for (let index = 0; index < blocksIn(data); index++)
+      this.changed.set(block + index, Buffer.from(blockAt(data, index)));
   }
 
   async discard(): Promise<void> {}

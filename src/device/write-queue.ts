@@ -4,14 +4,12 @@
  * The first failure is final: the ring keeps what was not written, and every later change or sync fails.
  */
 import { type Deferred, deferred, SharedRounds, Signal } from '../base/async.js';
-import { blockAt, BLOCK_BYTES, blocksIn, overlaps, type Run } from '../base/blocks.js';
+import { BLOCK_BYTES, blockAt, blocksIn, overlaps, type Run } from '../base/blocks.js';
 import { alignedBuffer } from '../os/memory.js';
 import type { Accept, BlockDevice } from './block-device.js';
 
 type Request =
-  | (Run & { kind: 'write'; ringBlock: number })
-  | (Run & { kind: 'discard' })
-  | { kind: 'flush'; done: Deferred };
+  (Run & { kind: 'write'; ringBlock: number }) | (Run & { kind: 'discard' }) | { kind: 'flush'; done: Deferred };
 
 /** Bounds the search that each read makes, and the work that a flush may find ahead of it. */
 const MAX_REQUESTS = 256;

@@ -31,7 +31,11 @@ export function parseAcl(value: Buffer, form: AclForm): AclEntry[] | undefined {
     const tag = value.readUInt16LE(at);
     const length = entryBytes(tag, form);
     if (!(tag in AclTag) || at + length > value.length) return undefined;
-    entries.push({ tag, permissions: value.readUInt16LE(at + 2), id: length === 8 ? value.readUInt32LE(at + 4) : NO_ID });
+    entries.push({
+      tag,
+      permissions: value.readUInt16LE(at + 2),
+      id: length === 8 ? value.readUInt32LE(at + 4) : NO_ID,
+    });
     at += length;
   }
   return entries;

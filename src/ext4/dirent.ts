@@ -20,7 +20,16 @@ export interface Entry {
   typeCode: number;
 }
 
-const TYPES = [0, FileType.Regular, FileType.Directory, FileType.CharDevice, FileType.BlockDevice, FileType.Fifo, FileType.Socket, FileType.Symlink];
+const TYPES = [
+  0,
+  FileType.Regular,
+  FileType.Directory,
+  FileType.CharDevice,
+  FileType.BlockDevice,
+  FileType.Fifo,
+  FileType.Socket,
+  FileType.Symlink,
+];
 export const DIRECTORY_CODE = 2;
 
 /** 0 for a mode of no known type. */
@@ -47,7 +56,8 @@ export function nameOf({ data, base, nameBytes }: DirentView): Buffer {
 // These scans run for every lookup, so they read the three fields that they need straight from the bytes.
 const lengthAt = (block: Buffer, at: number): number => block[at + 4] | (block[at + 5] << 8);
 const nameBytesAt = (block: Buffer, at: number): number => block[at + 6];
-const isUsedAt = (block: Buffer, at: number): boolean => (block[at] | block[at + 1] | block[at + 2] | block[at + 3]) !== 0;
+const isUsedAt = (block: Buffer, at: number): boolean =>
+  (block[at] | block[at + 1] | block[at + 2] | block[at + 3]) !== 0;
 
 /** Whether the entry here has a length that is possible. */
 export function fitsAt(block: Buffer, at: number): boolean {
@@ -73,7 +83,8 @@ export function isLeafSealed(block: Buffer, seed: number): boolean {
 
 export function usedDirents(block: Buffer): DirentView[] {
   const used: DirentView[] = [];
-  for (let at = 0; at < TAIL_OFFSET; at += lengthAt(block, at)) if (isUsedAt(block, at)) used.push(Dirent.at(block, at));
+  for (let at = 0; at < TAIL_OFFSET; at += lengthAt(block, at))
+    if (isUsedAt(block, at)) used.push(Dirent.at(block, at));
   return used;
 }
 

@@ -53,7 +53,7 @@ export class ExtentNode {
   private constructor(
     private readonly data: Buffer,
     private readonly base: number,
-    private readonly maxEntries: number,
+    readonly maxEntries: number,
   ) {
     this.header = Header.at(data, base);
   }
@@ -97,7 +97,12 @@ export class ExtentNode {
 
   extentAt(index: number): Extent {
     const { logical, length, physical } = Leaf.at(this.data, this.offsetOf(index));
-    return { logical, physical, count: length > UNWRITTEN ? length - UNWRITTEN : length, unwritten: length > UNWRITTEN };
+    return {
+      logical,
+      physical,
+      count: length > UNWRITTEN ? length - UNWRITTEN : length,
+      unwritten: length > UNWRITTEN,
+    };
   }
 
   setExtent(index: number, extent: Extent): void {
@@ -129,6 +134,11 @@ export class ExtentNode {
     return taken;
   }
 
+  /** Whether one damaged field could explain what is wrong with the header. */
+  resemblesNode(): boolean {
+    return this.header.magic === MAGIC || this.header.capacity === this.maxEntries;
+  }
+
   hasSoundHeader(): boolean {
     const { magic, count, capacity, depth } = this.header;
     const isRoomy = capacity <= this.maxEntries && capacity >= this.maxEntries - 2;
@@ -140,7 +150,9 @@ export class ExtentNode {
     if (!this.hasSoundHeader()) return false;
     const isLeaf = this.header.depth === 0;
     for (let index = 0, next = 0; index < this.count; index++) {
-      const entry = isLeaf ? this.extentAt(index) : { logical: this.keyAt(index), count: 1, physical: this.childAt(index) };
+      const entry = isLeaf
+        ? this.extentAt(index)
+        : { logical: this.keyAt(index), count: 1, physical: this.childAt(index) };
       if (entry.logical < next || entry.count === 0 || !geometry.holds(entry.physical, entry.count)) return false;
       next = entry.logical + entry.count;
       if (next > MAX_FILE_BLOCKS) return false;

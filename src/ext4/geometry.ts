@@ -20,17 +20,22 @@ export function impossibleBecause(superblock: Superblock, deviceBlocks: number):
     'first data block': superblock.firstDataBlock === 0,
     'cluster size': superblock.logClusterSize === 2 && superblock.clustersPerGroup === blocksPerGroup,
     'blocks per group': blocksPerGroup >= 256 && blocksPerGroup <= BITS_PER_BLOCK && blocksPerGroup % 8 === 0,
-    'inodes per group': inodesPerGroup > 0 && inodesPerGroup <= BITS_PER_BLOCK && inodesPerGroup % INODES_PER_BLOCK === 0,
-    'inode count': superblock.inodeCount === groupCount * inodesPerGroup && superblock.inodeCount * 256 < blockCount * BLOCK_BYTES,
+    'inodes per group':
+      inodesPerGroup > 0 && inodesPerGroup <= BITS_PER_BLOCK && inodesPerGroup % INODES_PER_BLOCK === 0,
+    'inode count':
+      superblock.inodeCount === groupCount * inodesPerGroup && superblock.inodeCount * 256 < blockCount * BLOCK_BYTES,
     'descriptor size': superblock.descriptorBytes === 64,
     'first inode': superblock.firstInode === FIRST_INODE,
     'journal inode': superblock.journalInode === JOURNAL_INODE,
     revision: superblock.revision === 1,
     'checksum type': superblock.checksumType === 1,
     'flex group size': superblock.logGroupsPerFlex <= 31,
-    'reserved descriptor count': reservedGdtBlocks <= 1024 && (reservedGdtBlocks === 0 || hasFeature(superblock, 'resize_inode')),
-    'first meta group': !isMeta || (superblock.firstMetaGroup <= descriptorBlocks && !hasFeature(superblock, 'resize_inode')),
-    'descriptor table size': (isMeta ? superblock.firstMetaGroup : descriptorBlocks) + reservedGdtBlocks + 2 < blocksPerGroup,
+    'reserved descriptor count':
+      reservedGdtBlocks <= 1024 && (reservedGdtBlocks === 0 || hasFeature(superblock, 'resize_inode')),
+    'first meta group':
+      !isMeta || (superblock.firstMetaGroup <= descriptorBlocks && !hasFeature(superblock, 'resize_inode')),
+    'descriptor table size':
+      (isMeta ? superblock.firstMetaGroup : descriptorBlocks) + reservedGdtBlocks + 2 < blocksPerGroup,
   };
   const failed = Object.keys(checks).find((name) => !checks[name]);
   return failed && `its ${failed} is impossible`;
@@ -70,9 +75,13 @@ export class Geometry {
     this.inodesPerGroup = superblock.inodesPerGroup;
     this.tableBlocks = this.inodesPerGroup / INODES_PER_BLOCK;
     this.descriptorBlocks = Math.ceil(this.groupCount / DESCRIPTORS_PER_BLOCK);
-    this.leadingDescriptorBlocks = hasFeature(superblock, 'meta_bg') ? superblock.firstMetaGroup : this.descriptorBlocks;
+    this.leadingDescriptorBlocks = hasFeature(superblock, 'meta_bg')
+      ? superblock.firstMetaGroup
+      : this.descriptorBlocks;
     this.reservedGdtBlocks = superblock.reservedGdtBlocks;
-    this.checksumSeed = hasFeature(superblock, 'metadata_csum_seed') ? superblock.checksumSeed : rawCrc(0xffffffff, superblock.uuid);
+    this.checksumSeed = hasFeature(superblock, 'metadata_csum_seed')
+      ? superblock.checksumSeed
+      : rawCrc(0xffffffff, superblock.uuid);
     this.hashKey = { seed: superblock.hashSeed, unsigned: (superblock.flags & FLAG_UNSIGNED_HASH) !== 0 };
   }
 
@@ -96,7 +105,10 @@ export class Geometry {
     if (group < this.leadingDescriptorBlocks * DESCRIPTORS_PER_BLOCK) {
       return { start, count: superblocks * (1 + this.leadingDescriptorBlocks + this.reservedGdtBlocks) };
     }
-    return { start, count: superblocks + Number([0, 1, DESCRIPTORS_PER_BLOCK - 1].includes(group % DESCRIPTORS_PER_BLOCK)) };
+    return {
+      start,
+      count: superblocks + Number([0, 1, DESCRIPTORS_PER_BLOCK - 1].includes(group % DESCRIPTORS_PER_BLOCK)),
+    };
   }
 
   descriptorBlock(index: number): number {
@@ -112,7 +124,9 @@ export class Geometry {
 
   descriptorBackups(index: number): number[] {
     if (index < this.leadingDescriptorBlocks) {
-      const groups = this.backupGroups().filter((group) => group < this.leadingDescriptorBlocks * DESCRIPTORS_PER_BLOCK);
+      const groups = this.backupGroups().filter(
+        (group) => group < this.leadingDescriptorBlocks * DESCRIPTORS_PER_BLOCK,
+      );
       return groups.map((group) => this.afterSuperblock(group) + index);
     }
     const groups = [1, DESCRIPTORS_PER_BLOCK - 1].map((offset) => index * DESCRIPTORS_PER_BLOCK + offset);

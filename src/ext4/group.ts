@@ -34,7 +34,10 @@ export function descriptorIn(block: Buffer, group: number): Descriptor {
 
 export function descriptorCrc({ data, base }: Descriptor, group: number, geometry: Geometry): number {
   const stored = data.subarray(base, base + DescriptorStruct.sizeBytes);
-  return rawCrcWithout(rawCrcOfWord(geometry.checksumSeed, group), stored, DescriptorStruct.fields.checksum.offset, 2) & 0xffff;
+  return (
+    rawCrcWithout(rawCrcOfWord(geometry.checksumSeed, group), stored, DescriptorStruct.fields.checksum.offset, 2) &
+    0xffff
+  );
 }
 
 export function bitmapCrc(bitmap: Uint8Array, bitCount: number, geometry: Geometry): number {

@@ -91,7 +91,8 @@ export class IndexNode {
 
   /** Moves the entries from `from` on into an empty node. */
   moveTo(other: IndexNode, from: number): void {
-    for (let index = from; index < this.count; index++) other.insert(index - from, this.hashAt(index), this.childAt(index));
+    for (let index = from; index < this.count; index++)
+      other.insert(index - from, this.hashAt(index), this.childAt(index));
     this.counts.count = from;
   }
 

@@ -136,5 +136,7 @@ export function isInlineSymlink(inode: RawInode): boolean {
 
 export function hasBlocks(inode: RawInode): boolean {
   const type = typeOf(inode.mode);
-  return type === FileType.Regular || type === FileType.Directory || (type === FileType.Symlink && !isInlineSymlink(inode));
+  return (
+    type === FileType.Regular || type === FileType.Directory || (type === FileType.Symlink && !isInlineSymlink(inode))
+  );
 }

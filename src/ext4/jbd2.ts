@@ -65,12 +65,21 @@ export interface Tag {
 }
 
 function superblockCrc({ data }: JournalSuperblock): number {
-  return rawCrcWithout(0xffffffff, data.subarray(0, JournalSuperblockStruct.sizeBytes), JournalSuperblockStruct.fields.checksum.offset);
+  return rawCrcWithout(
+    0xffffffff,
+    data.subarray(0, JournalSuperblockStruct.sizeBytes),
+    JournalSuperblockStruct.fields.checksum.offset,
+  );
 }
 
-export function encodeJournalSuperblock(values: Pick<JournalSuperblock, 'uuid' | 'blockCount' | 'nextSequence' | 'start' | 'head'>): Buffer {
+export function encodeJournalSuperblock(
+  values: Pick<JournalSuperblock, 'uuid' | 'blockCount' | 'nextSequence' | 'start' | 'head'>,
+): Buffer {
   const fixed = { magic: JBD2_MAGIC, type: BlockType.Superblock, blockBytes: BLOCK_BYTES, firstBlock: 1, users: 1 };
-  const data = JournalSuperblockStruct.encode({ ...fixed, incompat: FEATURES, checksumType: CRC32C, ...values }, BLOCK_BYTES);
+  const data = JournalSuperblockStruct.encode(
+    { ...fixed, incompat: FEATURES, checksumType: CRC32C, ...values },
+    BLOCK_BYTES,
+  );
   const superblock = JournalSuperblockStruct.at(data);
   superblock.checksum = superblockCrc(superblock);
   return data;
@@ -90,7 +99,8 @@ export function isJournalSuperblockSound(superblock: JournalSuperblock, areaBloc
     blockCount <= areaBlocks &&
     start < blockCount &&
     (start === 0 || (incompat | REVOKE) === FEATURES) &&
-    (!(incompat & CHECKSUM_V3) || (superblock.checksumType === CRC32C && superblock.checksum === superblockCrc(superblock)))
+    (!(incompat & CHECKSUM_V3) ||
+      (superblock.checksumType === CRC32C && superblock.checksum === superblockCrc(superblock)))
   );
 }
 
@@ -145,7 +155,8 @@ export class JournalCodec {
   /** The header of a descriptor, revoke or commit block that passes its checksum. */
   parseHeader(block: Buffer): View<typeof JournalHeader> | undefined {
     const header = JournalHeader.at(block);
-    if (header.magic !== JBD2_MAGIC || !(header.type in BlockType) || header.type === BlockType.Superblock) return undefined;
+    if (header.magic !== JBD2_MAGIC || !(header.type in BlockType) || header.type === BlockType.Superblock)
+      return undefined;
     const offset = checksumOffset(block);
     return block.readUInt32BE(offset) === rawCrcWithout(this.seed, block, offset) ? header : undefined;
   }

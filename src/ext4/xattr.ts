@@ -5,8 +5,21 @@ import { struct, u8, u16, u32 } from '../base/struct.js';
 import { BASE_INODE_BYTES, INODE_BYTES, type RawInode } from './inode.js';
 
 const MAGIC = 0xea020000;
-export const XattrBlockHeader = struct(32, { magic: u32(0), references: u32(4), blocks: u32(8), hash: u32(12), checksum: u32(16) });
-const XattrEntry = struct(16, { suffixBytes: u8(0), prefix: u8(1), valueOffset: u16(2), valueInode: u32(4), valueBytes: u32(8), hash: u32(12) });
+export const XattrBlockHeader = struct(32, {
+  magic: u32(0),
+  references: u32(4),
+  blocks: u32(8),
+  hash: u32(12),
+  checksum: u32(16),
+});
+const XattrEntry = struct(16, {
+  suffixBytes: u8(0),
+  prefix: u8(1),
+  valueOffset: u16(2),
+  valueInode: u32(4),
+  valueBytes: u32(8),
+  hash: u32(12),
+});
 const END_MARK_BYTES = 4;
 
 export enum Prefix {
@@ -38,7 +51,8 @@ export interface Xattr extends XattrName {
 export function splitName(name: Buffer): XattrName | undefined {
   const whole = name.toString('latin1');
   for (const [prefix, start] of PREFIX_NAMES) {
-    if (start.endsWith('.') ? whole.startsWith(start) : whole === start) return { prefix, suffix: whole.slice(start.length) };
+    if (start.endsWith('.') ? whole.startsWith(start) : whole === start)
+      return { prefix, suffix: whole.slice(start.length) };
   }
   return undefined;
 }
@@ -72,10 +86,12 @@ function parse(area: Buffer, firstEntry: number, mustHash: boolean): Xattr[] | u
     const nameAt = at + XattrEntry.sizeBytes;
     if (nameAt > area.length) return undefined;
     const { suffixBytes, prefix, valueOffset, valueInode, valueBytes, hash } = XattrEntry.at(area, at);
-    if (valueInode !== 0 || valueBytes > area.length || valueOffset + padded(valueBytes) > area.length) return undefined;
+    if (valueInode !== 0 || valueBytes > area.length || valueOffset + padded(valueBytes) > area.length)
+      return undefined;
     const suffix = area.toString('latin1', nameAt, nameAt + suffixBytes);
     const stored = area.subarray(valueOffset, valueOffset + padded(valueBytes));
-    const isHashed = (hash === 0 && !mustHash) || [false, true].some((signed) => hash === entryHash(suffix, stored, signed));
+    const isHashed =
+      (hash === 0 && !mustHash) || [false, true].some((signed) => hash === entryHash(suffix, stored, signed));
     if (!isHashed || suffix.includes('\0')) return undefined;
     if (valueBytes > 0) spans.push([valueOffset, valueOffset + stored.length]);
     attributes.push({ prefix, suffix, value: Buffer.from(stored.subarray(0, valueBytes)) });
@@ -91,7 +107,9 @@ function parse(area: Buffer, firstEntry: number, mustHash: boolean): Xattr[] | u
 
 /** Returns the hash of all the entries. */
 function pack(area: Buffer, firstEntry: number, attributes: readonly Xattr[]): number {
-  const sorted = attributes.toSorted((a, b) => a.prefix - b.prefix || a.suffix.length - b.suffix.length || (a.suffix < b.suffix ? -1 : 1));
+  const sorted = attributes.toSorted(
+    (a, b) => a.prefix - b.prefix || a.suffix.length - b.suffix.length || (a.suffix < b.suffix ? -1 : 1),
+  );
   let at = firstEntry;
   let valueAt = area.length;
   let total = 0;
@@ -100,7 +118,10 @@ function pack(area: Buffer, firstEntry: number, attributes: readonly Xattr[]): n
     area.set(value, valueAt);
     const hash = entryHash(suffix, area.subarray(valueAt, valueAt + padded(value.length)));
     const valueOffset = value.length > 0 ? valueAt : 0;
-    area.set(XattrEntry.encode({ suffixBytes: suffix.length, prefix, valueOffset, valueBytes: value.length, hash }), at);
+    area.set(
+      XattrEntry.encode({ suffixBytes: suffix.length, prefix, valueOffset, valueBytes: value.length, hash }),
+      at,
+    );
     area.write(suffix, at + XattrEntry.sizeBytes, 'latin1');
     at += padded(XattrEntry.sizeBytes + suffix.length);
     total = rotate(total, 16) ^ hash;

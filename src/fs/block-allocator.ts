@@ -19,7 +19,7 @@ const MAX_WINDOW_BLOCKS = 32 * BLOCKS_PER_MIB;
 
 export class BlockAllocator {
   /** Kept for extent trees, so that a full volume can still fill preallocated space and punch holes. */
-  readonly reserveBlocks: number;
+  reserveBlocks: number;
   private readonly cursors = new Map<number, number>();
   /** By transaction and group: blocks that are free in the bitmap, but that a crash could give back to their file. */
   private readonly freedIn = new Map<number, Map<number, Uint8Array>>();
@@ -49,7 +49,8 @@ export class BlockAllocator {
     inode.chargeBlocks(run.count);
 
     // A file whose next block was taken is growing beside others. Leave it room to double.
-    const windowBlocks = goal !== undefined && !inPlace ? Math.min(inode.raw.sectors / SECTORS_PER_BLOCK, MAX_WINDOW_BLOCKS) : 0;
+    const windowBlocks =
+      goal !== undefined && !inPlace ? Math.min(inode.raw.sectors / SECTORS_PER_BLOCK, MAX_WINDOW_BLOCKS) : 0;
     const end = run.start + run.count;
     if (!inPlace || (run.start <= cursor && cursor < end)) {
       operation.step.onSuccess(() => this.cursors.set(flex, Math.floor(end + windowBlocks) % this.geometry.blockCount));
@@ -95,7 +96,13 @@ export class BlockAllocator {
     const whole = this.geometry.groupRun(group);
     // The copies at the start of a group interrupt a long file. It goes on right after them.
     const from = start === whole.start ? this.geometry.leadingRun(group).count : start - whole.start;
-    const to = findBit(this.bitmap(operation, group).data, true, from, Math.min(from + wanted, whole.count), this.heldBack(group));
+    const to = findBit(
+      this.bitmap(operation, group).data,
+      true,
+      from,
+      Math.min(from + wanted, whole.count),
+      this.heldBack(group),
+    );
     return to > from ? { start: whole.start + from, count: to - from } : undefined;
   }
 

@@ -5,9 +5,9 @@
 import { BLOCK_BYTES } from '../base/blocks.js';
 import { Errno } from '../base/errors.js';
 import {
-  DOT_DOT,
   Dirent,
   type DirentView,
+  DOT_DOT,
   dotEntries,
   type Entry,
   findDirent,
@@ -94,7 +94,8 @@ export class Directory {
     this.noteChange();
     if (!this.isIndexed) {
       const { count } = this.blocks;
-      for (let logical = 0; logical < count; logical++) if (this.tryAdd(this.blocks.read(logical, Role.Leaf, true), entry)) return;
+      for (let logical = 0; logical < count; logical++)
+        if (this.tryAdd(this.blocks.read(logical, Role.Leaf, true), entry)) return;
       if (count > 1 && this.tryAdd(this.blocks.append(Role.Leaf).cached, entry)) return;
       LeafCursor.buildIndex(this.blocks, this.parent);
     }
@@ -173,7 +174,8 @@ export class Directory {
       const offset = blockOffset === undefined ? offsetOfHash(major, minor) : blockOffset + dirent.base;
       if (offset < from) continue;
       const name = nameOf(dirent);
-      if (!isDotName(name)) entries.push({ name, ino: dirent.ino, type: typeOfCode(dirent.typeCode), nextOffset: offset + 1 });
+      if (!isDotName(name))
+        entries.push({ name, ino: dirent.ino, type: typeOfCode(dirent.typeCode), nextOffset: offset + 1 });
     }
   }
 

@@ -62,7 +62,11 @@ export class ExtentTree {
     const { node, index } = this.descend(logical).pop() as Level;
     const before = index >= 0 ? node.extentAt(index) : undefined;
     const goal = before && before.physical + Math.min(logical - before.logical, before.count + maxExtentBlocks(false));
-    const run = this.inode.operation.core.blocks.allocate(this.inode, Math.min(maxCount, maxExtentBlocks(unwritten)), goal);
+    const run = this.inode.operation.core.blocks.allocate(
+      this.inode,
+      Math.min(maxCount, maxExtentBlocks(unwritten)),
+      goal,
+    );
     const extent = { logical, count: run.count, physical: run.start, unwritten };
     this.insert(extent);
     return extent;
@@ -80,7 +84,8 @@ export class ExtentTree {
       merged = { ...extent, count: extent.count + after.count };
       this.edit(leaf).take(index + 1, index + 2);
     }
-    if (before && canMerge(before, merged)) this.edit(leaf).setExtent(index, { ...before, count: before.count + merged.count });
+    if (before && canMerge(before, merged))
+      this.edit(leaf).setExtent(index, { ...before, count: before.count + merged.count });
     else this.insertEntry(path, path.length - 1, leafEntry(merged));
   }
 
@@ -90,7 +95,9 @@ export class ExtentTree {
     const leaf = path[path.length - 1];
     const whole = leaf.index >= 0 ? leaf.node.extentAt(leaf.index) : undefined;
     if (!whole || endOf(whole) < endOf(part)) throw this.inode.damage('has extents out of order');
-    const [kept, second] = [partOf(whole, 0, part.logical), partOf(whole, endOf(part), Infinity)].filter(({ count }) => count > 0);
+    const [kept, second] = [partOf(whole, 0, part.logical), partOf(whole, endOf(part), Infinity)].filter(
+      ({ count }) => count > 0,
+    );
     if (!kept) {
       this.removeEntry(path, path.length - 1);
       this.shrinkRoot();

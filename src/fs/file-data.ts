@@ -67,7 +67,12 @@ export class FileData {
   }
 
   /** `progress.bytes` counts what is written, also when it fails. `visit` runs in each step that writes. */
-  async write(offsetBytes: number, data: Buffer, progress: { bytes: number }, visit?: (inode: Inode) => void): Promise<void> {
+  async write(
+    offsetBytes: number,
+    data: Buffer,
+    progress: { bytes: number },
+    visit?: (inode: Inode) => void,
+  ): Promise<void> {
     if (data.length === 0) return;
     const endBytes = offsetBytes + data.length;
     if (endBytes > MAX_FILE_BYTES) throw new Errno('EFBIG');
@@ -135,7 +140,8 @@ export class FileData {
     const wanted = Math.min(blocksIn(blocks), this.core.journal.journalsData ? JOURNALED_BLOCKS_PER_STEP : Infinity);
     const next = tree.from(logical);
     let extent: Extent;
-    if (!next || next.logical > logical) extent = tree.fill(logical, Math.min(wanted, (next?.logical ?? Infinity) - logical), false);
+    if (!next || next.logical > logical)
+      extent = tree.fill(logical, Math.min(wanted, (next?.logical ?? Infinity) - logical), false);
     else {
       extent = partOf(next, logical, logical + wanted);
       if (extent.unwritten) extent = tree.convert(extent, false);

@@ -48,7 +48,10 @@ async function zeroEdges(file: FileData, fromBytes: number, toBytes: number): Pr
   await file.zeroWithinBlock(Math.max(headEndBytes, blockOf(toBytes) * BLOCK_BYTES), toBytes);
 }
 
-export async function changeSpace(file: FileData, { action, offsetBytes, lengthBytes, keepSize }: SpaceRequest): Promise<void> {
+export async function changeSpace(
+  file: FileData,
+  { action, offsetBytes, lengthBytes, keepSize }: SpaceRequest,
+): Promise<void> {
   const endBytes = offsetBytes + lengthBytes;
   if (lengthBytes <= 0) throw new Errno('EINVAL');
   if (action !== 'punch' && endBytes > MAX_FILE_BYTES) throw new Errno('EFBIG');
@@ -71,7 +74,8 @@ export async function changeSpace(file: FileData, { action, offsetBytes, lengthB
     logical = await file.run((inode, tree) => {
       const next = tree.from(logical);
       let reached: number;
-      if (!next || next.logical > logical) reached = endOf(tree.fill(logical, Math.min(end, next?.logical ?? end) - logical, true));
+      if (!next || next.logical > logical)
+        reached = endOf(tree.fill(logical, Math.min(end, next?.logical ?? end) - logical, true));
       else {
         const toZero = partOf(next, Math.max(logical, zeroFrom), zeroTo);
         reached = endOf(!next.unwritten && toZero.count > 0 ? tree.convert(toZero, true) : next);
@@ -84,13 +88,17 @@ export async function changeSpace(file: FileData, { action, offsetBytes, lengthB
 }
 
 /** The first hole at or after an offset. Unwritten space is a hole, and so is everything past the end. */
-export async function nextHole(file: FileData, offsetBytes: number): Promise<{ fromBytes: number; toBytes: number; sizeBytes: number }> {
+export async function nextHole(
+  file: FileData,
+  offsetBytes: number,
+): Promise<{ fromBytes: number; toBytes: number; sizeBytes: number }> {
   const sizeBytes = await file.size();
   let fromBytes: number | undefined;
   for (let logical = blockOf(offsetBytes); ; ) {
     const next = await file.run((_, tree) => tree.from(logical));
     const isPastEnd = !next || next.logical * BLOCK_BYTES >= sizeBytes;
-    if (isPastEnd || next.unwritten || next.logical > logical) fromBytes ??= Math.max(offsetBytes, Math.min(sizeBytes, logical * BLOCK_BYTES));
+    if (isPastEnd || next.unwritten || next.logical > logical)
+      fromBytes ??= Math.max(offsetBytes, Math.min(sizeBytes, logical * BLOCK_BYTES));
     if (fromBytes !== undefined && (isPastEnd || !next.unwritten)) {
       return { fromBytes, toBytes: isPastEnd ? Infinity : next.logical * BLOCK_BYTES, sizeBytes };
     }

@@ -131,7 +131,9 @@ export class Filesystem {
 
   async remove(parent: number, name: Buffer, asDirectory: boolean): Promise<void> {
     const progress = {};
-    const ino = await this.core.run((operation) => namespace.remove(operation, { parent, name }, asDirectory, progress).ino);
+    const ino = await this.core.run(
+      (operation) => namespace.remove(operation, { parent, name }, asDirectory, progress).ino,
+    );
     this.lifetimes.reconsider(ino);
   }
 
@@ -161,7 +163,9 @@ export class Filesystem {
 
   /** Returns the number of bytes read. */
   read(ino: number, offsetBytes: number, into: Buffer): Promise<number> {
-    return this.access((visit) => this.core.fileLocks.shared(ino, () => new FileData(this.core, ino).read(offsetBytes, into, visit)));
+    return this.access((visit) =>
+      this.core.fileLocks.shared(ino, () => new FileData(this.core, ino).read(offsetBytes, into, visit)),
+    );
   }
 
   /**
@@ -222,6 +226,10 @@ export class Filesystem {
     await this.lifetimes.deletions.settled();
     if (this.isWritable) await this.lifetimes.finishOrphans().catch(ignore);
     await this.core.journal.close();
+  }
+
+  turnReadOnly(): void {
+    this.core.journal.turnReadOnly();
   }
 
   /** Writes nothing more. */

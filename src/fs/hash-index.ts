@@ -24,7 +24,8 @@ export class LeafCursor {
     hash: number,
   ) {
     const root = this.frame(0, Role.IndexRoot, hash);
-    this.frames = root.node.levels === 0 ? [root] : [root, this.frame(root.node.childAt(root.index), Role.IndexInterior, hash)];
+    this.frames =
+      root.node.levels === 0 ? [root] : [root, this.frame(root.node.childAt(root.index), Role.IndexInterior, hash)];
   }
 
   /** Turns a full directory of one block into an index with one leaf. */
@@ -32,7 +33,10 @@ export class LeafCursor {
     const first = blocks.read(0, Role.Leaf);
     const entries = usedDirents(first.data).map(copyEntry);
     const leaf = blocks.append(Role.Leaf);
-    packLeaf(leaf.cached.data, entries.filter(({ name }) => !isDotName(name)));
+    packLeaf(
+      leaf.cached.data,
+      entries.filter(({ name }) => !isDotName(name)),
+    );
     IndexNode.makeRoot(blocks.edit(first), blocks.inode.ino, parent).insert(0, 0, leaf.logical);
     blocks.changeRole(first, Role.IndexRoot);
     blocks.inode.edit().flags |= INDEX_FLAG;

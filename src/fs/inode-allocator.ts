@@ -25,11 +25,13 @@ export class InodeAllocator {
     const index = findBit(bitmap, false, group === 0 ? FIRST_INODE - 1 : 0, inodesPerGroup);
     const descriptor = operation.editDescriptor(group);
     const usedInodes = inodesPerGroup - descriptor.unusedInodes;
-    if (index === inodesPerGroup || index > usedInodes) throw new Damage(`the inode counts of group ${group} are wrong`);
+    if (index === inodesPerGroup || index > usedInodes)
+      throw new Damage(`the inode counts of group ${group} are wrong`);
 
     const ino = group * inodesPerGroup + index + 1;
     const { block, usedBlocks } = locateInode(operation, ino);
-    const cached = usedBlocks > 0 ? readTableBlock(operation, block, usedBlocks) : operation.create(block, Role.InodeTable);
+    const cached =
+      usedBlocks > 0 ? readTableBlock(operation, block, usedBlocks) : operation.create(block, Role.InodeTable);
     const inode = operation.adopt(new Inode(operation, ino, cached));
     if (index < usedInodes && inode.raw.links > 0) throw inode.damage('is in use, but marked as free');
     descriptor.unusedInodes = inodesPerGroup - Math.max(usedInodes, index + 1);
@@ -58,7 +60,8 @@ export class InodeAllocator {
       const group = (first + step) % groupCount;
       const isRoomy = (other: number): boolean => operation.descriptor(other).freeBlocks >= blocksPerGroup / 8;
       const lastOfFlex = Math.min(groupCount, group - (group % groupsPerFlex) + groupsPerFlex) - 1;
-      if (operation.descriptor(group).freeInodes >= inodesPerGroup / 16 && (isRoomy(group) || isRoomy(lastOfFlex))) return group;
+      if (operation.descriptor(group).freeInodes >= inodesPerGroup / 16 && (isRoomy(group) || isRoomy(lastOfFlex)))
+        return group;
     }
     for (let step = 0; step < groupCount; step++) {
       const found = (first + step) % groupCount;

@@ -44,7 +44,8 @@ export class Lifetimes {
   private finish(ino: number): Promise<void> {
     const { core } = this;
     return core.fileLocks.exclusive(ino, async () => {
-      while (core.orphans.has(ino) && !this.holds.has(ino)) await core.run((operation) => finishSome(operation.inode(ino)));
+      while (core.orphans.has(ino) && !this.holds.has(ino))
+        await core.run((operation) => finishSome(operation.inode(ino)));
     });
   }
 }

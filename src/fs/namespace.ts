@@ -69,7 +69,10 @@ class Slot {
     else if (found) directory.retarget(found, inode.ino, typeCodeOf(inode.raw.mode));
     else directory.add({ name: this.place.name, ino: inode.ino, typeCode: typeCodeOf(inode.raw.mode) });
     directory.inode.noteModified();
-    countSubdirectories(directory.inode, Number(inode?.isDirectory ?? false) - Number(this.inode?.isDirectory ?? false));
+    countSubdirectories(
+      directory.inode,
+      Number(inode?.isDirectory ?? false) - Number(this.inode?.isDirectory ?? false),
+    );
   }
 }
 
@@ -88,7 +91,8 @@ function dropLink(inode: Inode): void {
   if (inode.raw.links === 0) inode.operation.core.orphans.add(inode);
 }
 
-function newInode(parent: Inode, { mode, uid, gid, umask = 0, device = 0, target }: NewInode): Inode {
+/** It has no links yet. */
+export function newInode(parent: Inode, { mode, uid, gid, umask = 0, device = 0, target }: NewInode): Inode {
   const { operation } = parent;
   const type = typeOf(mode);
   if (typeCodeOf(mode) === 0 || (type === FileType.Symlink && !target?.length)) throw new Errno('EINVAL');
@@ -209,7 +213,8 @@ export function rename(operation: Operation, request: Rename, progress: ScanProg
     source.point(other);
     return undefined;
   }
-  const whiteout = mode === 'whiteout' ? newInode(source.directory.inode, { mode: FileType.CharDevice, uid, gid }) : undefined;
+  const whiteout =
+    mode === 'whiteout' ? newInode(source.directory.inode, { mode: FileType.CharDevice, uid, gid }) : undefined;
   if (whiteout) whiteout.raw.links = 1;
   source.point(whiteout);
   if (other) dropLink(other);

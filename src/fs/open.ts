@@ -9,7 +9,13 @@ import { Geometry, impossibleBecause } from '../ext4/geometry.js';
 import { descriptorIn } from '../ext4/group.js';
 import { INODE_BYTES, InodeStruct, inodeSeed, isInodeSealed, JOURNAL_INODE } from '../ext4/inode.js';
 import { MIN_JOURNAL_BLOCKS } from '../ext4/jbd2.js';
-import { EXT4_MAGIC, isSuperblockSealed, SUPERBLOCK_OFFSET, type Superblock, SuperblockStruct } from '../ext4/superblock.js';
+import {
+  EXT4_MAGIC,
+  isSuperblockSealed,
+  SUPERBLOCK_OFFSET,
+  type Superblock,
+  SuperblockStruct,
+} from '../ext4/superblock.js';
 import { JournalArea } from '../journal/area.js';
 import { Journal, type JournalOptions } from '../journal/journal.js';
 import { recoverJournal } from '../journal/recovery.js';
@@ -29,9 +35,9 @@ export function superblockFault(superblock: Superblock, deviceBlocks: number): s
 }
 
 /** The fields used here never change, so it works even when a crash has torn their blocks. */
-export async function findJournal(device: BlockDevice, geometry: Geometry): Promise<JournalArea> {
+export async function findJournal(device: BlockDevice, geometry: Geometry, knownTable?: number): Promise<JournalArea> {
   const damage = new Damage("the journal's inode is damaged");
-  const { inodeTable } = descriptorIn(await readBlocks(device, geometry.descriptorBlock(0)), 0);
+  const inodeTable = knownTable ?? descriptorIn(await readBlocks(device, geometry.descriptorBlock(0)), 0).inodeTable;
   if (!geometry.holds(inodeTable, 1)) throw new Damage('the descriptor of group 0 is damaged');
   const inode = InodeStruct.at(await readBlocks(device, inodeTable), (JOURNAL_INODE - 1) * INODE_BYTES);
   const seed = inodeSeed(geometry.checksumSeed, JOURNAL_INODE, inode);
@@ -55,7 +61,8 @@ export async function findJournal(device: BlockDevice, geometry: Geometry): Prom
     runs.push({ start: physical, count });
     blockCount += count;
   }
-  if (blockCount < MIN_JOURNAL_BLOCKS || blockCount > geometry.blockCount || runs.length > MAX_JOURNAL_EXTENTS) throw damage;
+  if (blockCount < MIN_JOURNAL_BLOCKS || blockCount > geometry.blockCount || runs.length > MAX_JOURNAL_EXTENTS)
+    throw damage;
   return new JournalArea(device, runs);
 }
 
@@ -69,7 +76,11 @@ async function readGeometry(device: BlockDevice, mustBeSealed: boolean): Promise
 
 export type OpenOptions = FilesystemOptions & Omit<JournalOptions, 'clock'>;
 
-export async function openFilesystem(device: BlockDevice, environment: Environment, options: OpenOptions): Promise<Filesystem> {
+export async function openFilesystem(
+  device: BlockDevice,
+  environment: Environment,
+  options: OpenOptions,
+): Promise<Filesystem> {
   const position = await recoverJournal(await findJournal(device, await readGeometry(device, false)));
   const geometry = await readGeometry(device, true);
   const journal = await Journal.start(position, { ...options, clock: environment.clock });

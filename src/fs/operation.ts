@@ -2,7 +2,13 @@
 import type { Timestamp } from '../base/environment.js';
 import { Damage } from '../base/errors.js';
 import type { Geometry } from '../ext4/geometry.js';
-import { DESCRIPTORS_PER_BLOCK, type Descriptor, descriptorCrc, descriptorIn, isDescriptorSound } from '../ext4/group.js';
+import {
+  DESCRIPTORS_PER_BLOCK,
+  type Descriptor,
+  descriptorCrc,
+  descriptorIn,
+  isDescriptorSound,
+} from '../ext4/group.js';
 import { SUPERBLOCK_OFFSET, type Superblock, SuperblockStruct, sealSuperblock } from '../ext4/superblock.js';
 import type { CachedBlock } from '../journal/cache.js';
 import type { Step } from '../journal/step.js';
@@ -99,7 +105,10 @@ export class Operation {
   private descriptorBlock(group: number): CachedBlock {
     const { geometry } = this;
     const index = Math.floor(group / DESCRIPTORS_PER_BLOCK);
-    const cached = this.step.read(geometry.descriptorBlock(index), Math.max(1, Math.min(32, geometry.leadingDescriptorBlocks - index)));
+    const cached = this.step.read(
+      geometry.descriptorBlock(index),
+      Math.max(1, Math.min(32, geometry.leadingDescriptorBlocks - index)),
+    );
     if (cached.checkedAs === Role.Descriptors) return cached;
     const first = index * DESCRIPTORS_PER_BLOCK;
     for (let other = first; other < Math.min(first + DESCRIPTORS_PER_BLOCK, geometry.groupCount); other++) {

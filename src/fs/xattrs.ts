@@ -40,7 +40,8 @@ export class Xattrs {
     let changesBlock = inBlock.length !== blockBefore.length;
     if (value) {
       const attribute = { ...name, value };
-      const fits = (list: Xattr[], roomBytes: number): boolean => sum([...list, attribute].map(storedBytes)) <= roomBytes;
+      const fits = (list: Xattr[], roomBytes: number): boolean =>
+        sum([...list, attribute].map(storedBytes)) <= roomBytes;
       if (fits(inInode, inodeRoomBytes(this.inode.raw))) inInode.push(attribute);
       else if (fits(inBlock, BLOCK_ROOM_BYTES)) {
         inBlock.push(attribute);
@@ -82,7 +83,12 @@ export class Xattrs {
     const isSound = (data: Buffer): boolean =>
       XattrBlockHeader.at(data).checksum === xattrBlockCrc(data, block, operation.geometry.checksumSeed) &&
       readBlockXattrs(data) !== undefined;
-    return operation.verified(operation.step.read(block), Role.Xattrs, isSound, () => `the attribute block of inode ${ino}`);
+    return operation.verified(
+      operation.step.read(block),
+      Role.Xattrs,
+      isSound,
+      () => `the attribute block of inode ${ino}`,
+    );
   }
 
   private writeBlock(attributes: Xattr[]): void {

@@ -76,7 +76,8 @@ export class BlockCache {
 
   /** Drops reads under way for blocks that are being freed. */
   cancelLoads(run: Run): void {
-    for (const block of this.loading.keys()) if (block >= run.start && block < run.start + run.count) this.loading.delete(block);
+    for (const block of this.loading.keys())
+      if (block >= run.start && block < run.start + run.count) this.loading.delete(block);
   }
 
   /** Reads a block, with as much of the run after it as is missing too. */
@@ -86,11 +87,13 @@ export class BlockCache {
     let count = 1;
     while (count < wanted && !this.blocks.has(start + count) && !this.loading.has(start + count)) count++;
     this.stats.misses++;
-    const claim = (index: number): boolean => this.loading.get(start + index) === load && this.loading.delete(start + index);
+    const claim = (index: number): boolean =>
+      this.loading.get(start + index) === load && this.loading.delete(start + index);
     const load: Promise<void> = withScratch(count * BLOCK_BYTES, async (data) => {
       await this.device.read(start, data);
       this.trim();
-      for (let index = 0; index < count; index++) if (claim(index)) this.add(start + index, this.copyOf(blockAt(data, index)));
+      for (let index = 0; index < count; index++)
+        if (claim(index)) this.add(start + index, this.copyOf(blockAt(data, index)));
     }).catch((error) => {
       for (let index = 0; index < count; index++) claim(index);
       // A bad sector further on must not cost the block that was asked for.

@@ -123,7 +123,9 @@ export class Journal {
       if (cached) into.set(cached.data, index * BLOCK_BYTES);
       else extendRuns(missing, index);
     }
-    await all(missing.map(({ start, count }) => this.device.read(block + start, blockAt(into, start, count)))).catch(this.rethrow);
+    await all(missing.map(({ start, count }) => this.device.read(block + start, blockAt(into, start, count)))).catch(
+      this.rethrow,
+    );
   }
 
   /** Orders every step so far ahead of all later writes. */
@@ -172,7 +174,8 @@ export class Journal {
 
   private readonly admit = (): void => {
     if (this.isReadOnly) throw new Errno('EROFS');
-    if (this.running.dirty.size >= this.transactionBlocks || this.running.freed.length >= MAX_FREED_RUNS) throw TRANSACTION_FULL;
+    if (this.running.dirty.size >= this.transactionBlocks || this.running.freed.length >= MAX_FREED_RUNS)
+      throw TRANSACTION_FULL;
   };
 
   private readonly rethrow = (error: unknown): never => {

@@ -63,7 +63,8 @@ class Scan {
       if (header.type === BlockType.Descriptor) await this.readTagged(block, blocks, bad);
       if (header.type !== BlockType.Commit) continue;
 
-      if (bad.length > 0) this.report(`transaction ${this.sequence} of the journal holds a damaged copy of block ${bad[0]}`);
+      if (bad.length > 0)
+        this.report(`transaction ${this.sequence} of the journal holds a damaged copy of block ${bad[0]}`);
       for (const [target, image] of blocks) this.images.set(target, image);
       for (const target of revoked) this.images.delete(target);
       this.sequence = (this.sequence + 1) >>> 0;
@@ -76,7 +77,8 @@ class Scan {
   private async readTagged(descriptor: Buffer, blocks: Map<number, Buffer>, bad: number[]): Promise<void> {
     for (const { target, checksum, escaped } of parseTags(descriptor)) {
       const image = Buffer.from(await this.blockAt(this.distance++));
-      if (this.codec.dataCrc(image, this.sequence) !== checksum || target >= this.area.device.blockCount) bad.push(target);
+      if (this.codec.dataCrc(image, this.sequence) !== checksum || target >= this.area.device.blockCount)
+        bad.push(target);
       else blocks.set(target, image);
       if (escaped) image.writeUInt32BE(JBD2_MAGIC);
     }
@@ -108,14 +110,23 @@ class Scan {
   }
 }
 
-export async function recoverJournal(file: JournalArea, salvage?: JournalSalvage): Promise<JournalPosition & { replayedBlocks: number }> {
+export async function recoverJournal(
+  file: JournalArea,
+  salvage?: JournalSalvage,
+): Promise<JournalPosition & { replayedBlocks: number }> {
   const { device } = file;
   const superblock = JournalSuperblockStruct.at(await readBlocks(device, file.superblockAt));
   if (!isJournalSuperblockSound(superblock, file.blockCount)) throw new Damage('the journal superblock is damaged');
   const area = new JournalArea(device, file.runs, superblock.blockCount);
   const { uuid, start, nextSequence, head } = superblock;
   if (start === 0) {
-    return { area, uuid, sequence: nextSequence, head: head > 0 && head < area.blockCount ? head : 1, replayedBlocks: 0 };
+    return {
+      area,
+      uuid,
+      sequence: nextSequence,
+      head: head > 0 && head < area.blockCount ? head : 1,
+      replayedBlocks: 0,
+    };
   }
 
   const refuse = (what: string): never => {

@@ -1,6 +1,15 @@
 /** Writes transactions into the journal's ring, and checkpoints them out of it. One call runs at a time. */
 import createDebug from 'debug';
-import { BLOCK_BYTES, BLOCKS_PER_MIB, blockAt, blocksIn, keysWithin, mergeRuns, type Run, runsOf } from '../base/blocks.js';
+import {
+  BLOCK_BYTES,
+  BLOCKS_PER_MIB,
+  blockAt,
+  blocksIn,
+  keysWithin,
+  mergeRuns,
+  type Run,
+  runsOf,
+} from '../base/blocks.js';
 import type { Clock } from '../base/environment.js';
 import { invariant } from '../base/errors.js';
 import { encodeJournalSuperblock, JournalCodec, REVOKES_PER_BLOCK, TAGS_PER_BLOCK } from '../ext4/jbd2.js';
@@ -19,7 +28,10 @@ export interface JournalPosition {
   head: number;
 }
 
-export function writeJournalSuperblock({ area, uuid, sequence, head }: JournalPosition, isActive: boolean): Promise<void> {
+export function writeJournalSuperblock(
+  { area, uuid, sequence, head }: JournalPosition,
+  isActive: boolean,
+): Promise<void> {
   const values = { uuid, blockCount: area.blockCount, nextSequence: sequence, start: isActive ? head : 0, head };
   return area.device.write(area.superblockAt, encodeJournalSuperblock(values));
 }

@@ -26,6 +26,8 @@ export const c = {
   mount: lazy('int mount(str source, str target, str type, unsigned long flags, str data)'),
   socketpair: lazy('int socketpair(int domain, int type, int protocol, void *fds)'),
   recvmsg: lazy('long recvmsg(int fd, void *message, int flags)'),
+  getPageSize: lazy('int getpagesize()'),
+  openlog: lazy('void openlog(void *name, int options, int facility)'),
   syslog: lazy('void syslog(int priority, str format, ...)'),
   clockGettime: lazy('int clock_gettime(int clock, void *time)'),
 };

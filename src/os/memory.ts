@@ -35,7 +35,8 @@ export class BufferPool {
   }
 }
 
-const SCRATCH = [64, 256, 1024].map((kib) => new BufferPool(kib * 1024, 16));
+/** Each has a block to spare, for a header in front of the data. */
+const SCRATCH = [16, 64, 256].map((blocks) => new BufferPool((blocks + 1) * BLOCK_BYTES, 24));
 
 /** Lends uninitialised, aligned memory until `work` settles. */
 export async function withScratch<T>(lengthBytes: number, work: (scratch: Buffer) => Promise<T>): Promise<T> {

@@ -1,5 +1,7 @@
 /** Space and locks of open files and block devices. */
-import { checked, c, lastError } from './libc.js';
+import fs from 'node:fs';
+import { dirname } from 'node:path';
+import { c, checked, lastError } from './libc.js';
 
 const SEEK_END = 2;
 const SEEK_DATA = 3;
@@ -17,6 +19,16 @@ const F_UNLCK = 2;
 
 export function sizeOfFile(fd: number): number {
   return checked(Number(c.lseek()(fd, 0, SEEK_END)));
+}
+
+/** Makes a file's name durable. */
+export function syncFolderOf(file: string): void {
+  const fd = fs.openSync(dirname(file), 'r');
+  try {
+    fs.fsyncSync(fd);
+  } finally {
+    fs.closeSync(fd);
+  }
 }
 
 /** The next stretch at or after `fromBytes` that may hold data. Where the host cannot tell, that is all the rest. */

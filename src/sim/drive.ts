@@ -200,7 +200,8 @@ export class SimulatedDrive implements BlockDevice {
   private begin(operation: Operation, block: number, count: number): void {
     invariant(block >= 0 && block + count <= this.blockCount, 'a request lies inside the drive');
     if (!this.powered) throw new DeviceError('the simulated drive has no power');
-    if (this.fails?.(operation, block, count)) throw new DeviceError(`simulated ${operation} failure at block ${block}`);
+    if (this.fails?.(operation, block, count))
+      throw new DeviceError(`simulated ${operation} failure at block ${block}`);
   }
 
   private async finish(): Promise<void> {

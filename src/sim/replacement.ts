@@ -75,7 +75,12 @@ function segmented(capacity: number, segmentCount: number): Replacement {
   };
 }
 
-export function makeReplacement(name: ReplacementName, capacity: number, segments: number, random: Random): Replacement {
+export function makeReplacement(
+  name: ReplacementName,
+  capacity: number,
+  segments: number,
+  random: Random,
+): Replacement {
   if (capacity === 0 || name === 'lru' || name === 'fifo') return queue(capacity, name === 'lru');
   return name === 'random' ? randomVictim(capacity, random) : segmented(capacity, segments);
 }

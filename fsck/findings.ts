@@ -1,0 +1,33 @@
+import { printable } from '../src/base/text.js';
+
+/** `safe` repairs only recompute what follows from the rest. `lossy` ones leave a file without some of its data. */
+export type Risk = 'safe' | 'unsafe' | 'lossy';
+
+export interface Finding {
+  what: string;
+  repair: string;
+  risk: Risk;
+  ino?: number;
+  /** Of the inode, or of the entry, that it is about. */
+  path?: string;
+}
+
+export class Findings {
+  readonly all: Finding[] = [];
+  /** The inodes that findings are about, each with its path once a directory scan has met it. */
+  readonly paths = new Map<number, string | undefined>();
+
+  add(risk: Risk, what: string, repair: string, about: Pick<Finding, 'ino' | 'path'> = {}): void {
+    this.all.push({ what, repair, risk, ...about });
+    if (about.ino !== undefined && !this.paths.has(about.ino)) this.paths.set(about.ino, undefined);
+  }
+
+  withPaths(): Finding[] {
+    return this.all.map((finding) => ({ ...finding, path: finding.path ?? this.paths.get(finding.ino ?? 0) }));
+  }
+}
+
+export function describeFinding({ what, repair, ino, path }: Finding, isRepaired: boolean): string {
+  const subject = ino === undefined ? path : path ? `${path} (inode ${ino})` : `inode ${ino}`;
+  return printable(`${subject ? `${subject}: ` : ''}${what}; ${isRepaired ? 'repaired' : 'to repair'}: ${repair}`);
+}

@@ -1,0 +1,135 @@
+/** fsck.dcdfs: the label, the DCD log, the journal and the filesystem. Nothing is written until the repair is agreed. */
+
+import { Damage, Refusal } from '../src/base/errors.js';
+import { type Progress, plural } from '../src/base/text.js';
+import { isSuperblockSealed, STATE_CLEAN } from '../src/ext4/superblock.js';
+import { writeBackups } from '../src/fs/backups.js';
+import { openFilesystem, readSuperblock } from '../src/fs/open.js';
+import type { Machine } from '../src/volume/host.js';
+import type { Drive } from '../src/volume/roster.js';
+import { Volume } from '../src/volume/volume.js';
+import { Examination } from './examine.js';
+import { type Finding, Findings } from './findings.js';
+import { checkLabels, ExitCode, type Outcome } from './outcome.js';
+import type { Survey } from './survey.js';
+
+export interface FsckOptions extends Machine {
+  /** Check a volume that is marked as clean. */
+  force?: boolean;
+  /** Decides whether to make the repairs. Without it nothing is ever written. */
+  approve?: (findings: Finding[]) => Promise<boolean>;
+  progress?: Progress;
+}
+
+/** Opens a volume for reading only, past any damage in its log, and replays its journal in memory. */
+export async function openForExamination(
+  drives: readonly Drive[],
+  machine: Machine,
+): Promise<{ volume: Volume; examination: Examination }> {
+  const findings = new Findings();
+  const damagedBlocks: number[] = [];
+  const salvage = (what: string, blocks: number[]): void => {
+    findings.add(
+      'lossy',
+      what,
+      blocks.length > 0
+        ? 'keep them as they are'
+        : 'keep all that is sound; the latest writes to some files may be lost',
+    );
+    for (const block of blocks) damagedBlocks.push(block);
+  };
+  const volume = await Volume.open(drives, { ...machine, readOnly: true, degraded: true, noOdsc: true, salvage });
+  checkLabels(volume.roster.members, findings);
+  return { volume, examination: new Examination(volume.device, machine.environment, findings, damagedBlocks) };
+}
+
+/** Opens a volume to repair it. It stays marked as damaged until `work` has succeeded. */
+async function repairing(
+  drives: readonly Drive[],
+  machine: Machine,
+  work: (volume: Volume) => Promise<void>,
+): Promise<void> {
+  const volume = await Volume.open(drives, {
+    ...machine,
+    discreet: 'ifSet',
+    degraded: 'ifKnown',
+    noOdsc: true,
+    marksDamaged: true,
+    salvage: () => {},
+  });
+  try {
+    await work(volume);
+    await volume.members.update({ needsCheck: false });
+  } catch (error) {
+    await volume.abandon();
+    throw error;
+  }
+  await volume.close();
+}
+
+async function isMarkedClean(volume: Volume, { replayed, findings }: Examination): Promise<boolean> {
+  const superblock = await readSuperblock(replayed);
+  const isSound = isSuperblockSealed(superblock) && superblock.state === STATE_CLEAN;
+  return isSound && !volume.label.needsCheck && findings.all.length === 0;
+}
+
+async function usageLine({ workspace }: Examination): Promise<string> {
+  const { inodeCount, freeInodes, blockCount, freeBlocks } = await readSuperblock(workspace);
+  return `${inodeCount - freeInodes}/${inodeCount} files, ${blockCount - freeBlocks}/${blockCount} blocks`;
+}
+
+export async function fsck(drives: readonly Drive[], options: FsckOptions): Promise<Outcome> {
+  const { volume, examination } = await openForExamination(drives, options);
+  const { needsCheck, isRaw } = volume.label;
+  const notes = volume.roster.absence ? [`${volume.roster.absence}; run dcdfs replace`] : [];
+  try {
+    if (isRaw)
+      throw new Refusal(`${drives[0].name} is a raw volume, without a dcdfs filesystem; use dcdfs device-check`);
+    await examination.replay();
+    if (examination.replayedBlocks > 0)
+      notes.push(
+        `the journal holds ${plural(examination.replayedBlocks, 'block')} to replay, as is usual after a crash`,
+      );
+    if (!options.force && (await isMarkedClean(volume, examination))) {
+      return { code: ExitCode.Clean, findings: [], summary: [...notes, `clean, ${await usageLine(examination)}`] };
+    }
+    await examination.check(options.progress);
+  } catch (error) {
+    if (!(error instanceof Damage)) throw error;
+    return {
+      code: ExitCode.Unrepaired,
+      findings: examination.findings.withPaths(),
+      summary: [...notes, `cannot be repaired: ${error.message}`],
+    };
+  } finally {
+    await volume.close();
+  }
+
+  const findings = examination.findings.withPaths();
+  const usage = await usageLine(examination);
+  if (findings.length === 0) {
+    if (needsCheck && options.approve) await repairing(drives, options, async () => {});
+    if (needsCheck && !options.approve)
+      notes.push('the volume is marked as damaged, but nothing is wrong; fsck.dcdfs -p clears the mark');
+    return { code: ExitCode.Clean, findings, summary: [...notes, `no problems, ${usage}`] };
+  }
+  if (!(await options.approve?.(findings))) {
+    return {
+      code: ExitCode.Unrepaired,
+      findings,
+      summary: [...notes, `${plural(findings.length, 'problem')} left as found; fsck.dcdfs -y repairs them`],
+    };
+  }
+  await repairing(drives, options, async ({ device }) => {
+    await examination.apply(device);
+    const { geometry, superblock, descriptorBlocks } = examination.survey as Survey;
+    await writeBackups(device, geometry, superblock, descriptorBlocks);
+    await (await openFilesystem(device, options.environment, { overLog: true })).close();
+    await device.sync();
+  });
+  return {
+    code: ExitCode.Repaired,
+    findings,
+    summary: [...notes, `${plural(findings.length, 'problem')} repaired, ${usage}`],
+  };
+}

@@ -1,0 +1,147 @@
+/** Reads all that can be believed of an inode's map of blocks. */
+import { BLOCK_BYTES } from '../src/base/blocks.js';
+import { readBlocks } from '../src/device/block-device.js';
+import { type Extent, ExtentNode, endOf, MAX_DEPTH, maxExtentBlocks, ROOT_ENTRIES } from '../src/ext4/extent.js';
+import { EXTENTS_FLAG, MAX_FILE_BLOCKS, type RawInode } from '../src/ext4/inode.js';
+import type { Survey } from './survey.js';
+
+export interface Mapping {
+  /** In ascending order, apart from each other, and clear of the filesystem's metadata. */
+  extents: Extent[];
+  /** The blocks that hold the map itself. */
+  nodes: number[];
+  /** What is wrong with the map. It must then be built again from `extents`. */
+  fault?: string;
+  losesData?: boolean;
+}
+
+const POINTERS_PER_BLOCK = BLOCK_BYTES / 4;
+const DIRECT_POINTERS = 12;
+
+/** The usual case, a sound tree that fits in its inode, without I/O. */
+export function smallMapping(survey: Survey, inode: RawInode): Mapping | undefined {
+  const root = ExtentNode.rootOf(inode);
+  if (!(inode.flags & EXTENTS_FLAG) || root.header.depth !== 0 || !root.isSound(survey.geometry)) return undefined;
+  const extents: Extent[] = [];
+  for (let index = 0; index < root.count; index++) {
+    const extent = root.extentAt(index);
+    if (survey.metadata.overlaps(extent.physical, extent.count)) return undefined;
+    extents.push(extent);
+  }
+  return { extents, nodes: [] };
+}
+
+class Walk {
+  readonly mapping: Mapping = { extents: [], nodes: [] };
+  private readonly visited = new Set<number>();
+
+  constructor(
+    private readonly survey: Survey,
+    private readonly seed: number,
+  ) {}
+
+  async tree(node: ExtentNode, room: number, depth: number): Promise<void> {
+    if (!node.isSound(this.survey.geometry)) this.fail('its extent tree is damaged');
+    // With a damaged header, whatever looks like an entry may be one.
+    const count = node.count <= room && (node.count > 0 || depth === 0) ? node.count : room;
+    for (let index = 0; index < count; index++) {
+      if (depth === 0) this.add(node.extentAt(index));
+      else await this.child(node.childAt(index), node.keyAt(index), depth - 1);
+    }
+  }
+
+  /** The block pointers of ext2 and ext3. `level` is 0 for a block of data. */
+  async pointers(block: number, level: number, logical: number): Promise<void> {
+    if (block === 0) return;
+    if (level === 0) return this.add({ logical, count: 1, physical: block, unwritten: false });
+    const data = await this.readNode(block);
+    for (let index = 0; data && index < POINTERS_PER_BLOCK; index++) {
+      await this.pointers(data.readUInt32LE(4 * index), level - 1, logical + index * POINTERS_PER_BLOCK ** (level - 1));
+    }
+  }
+
+  fail(fault: string, losesData = false): void {
+    this.mapping.fault ??= fault;
+    this.mapping.losesData ||= losesData;
+  }
+
+  finish(): Mapping {
+    const { mapping } = this;
+    const found = mapping.extents;
+    if (found.some((extent, index) => index > 0 && extent.logical < endOf(found[index - 1]))) {
+      this.fail('its extents overlap or are out of order', true);
+      mapping.extents = [];
+      for (const extent of found.toSorted((a, b) => a.logical - b.logical)) {
+        const last = mapping.extents.at(-1);
+        if (last && extent.logical === last.logical) continue;
+        if (last) last.count = Math.min(last.count, extent.logical - last.logical);
+        mapping.extents.push(extent);
+      }
+    }
+    return mapping;
+  }
+
+  private async child(block: number, key: number, depth: number): Promise<void> {
+    const data = await this.readNode(block);
+    if (!data) return;
+    const node = ExtentNode.inBlock(data);
+    const isSealed = node.hasSoundHeader() && node.isSealed(this.seed);
+    if (!isSealed && !node.resemblesNode()) return this.fail('a block of its extent tree is lost', true);
+    if (!isSealed) this.fail('a block of its extent tree fails its checksum', true);
+    else if (node.header.depth !== depth || node.count === 0 || node.keyAt(0) !== key)
+      this.fail('its extent tree is inconsistent');
+    await this.tree(node, node.maxEntries, isSealed && node.header.depth < depth ? node.header.depth : depth);
+  }
+
+  private async readNode(block: number): Promise<Buffer | undefined> {
+    const { geometry, metadata, workspace } = this.survey;
+    if (!geometry.holds(block, 1) || metadata.overlaps(block, 1) || this.visited.has(block)) {
+      this.fail('its map of blocks points outside its own space', true);
+      return undefined;
+    }
+    this.visited.add(block);
+    this.mapping.nodes.push(block);
+    return readBlocks(workspace, block);
+  }
+
+  private add(extent: Extent): void {
+    const { geometry, metadata } = this.survey;
+    const { physical, count } = extent;
+    if (count === 0 || !geometry.holds(physical, count) || endOf(extent) > MAX_FILE_BLOCKS) {
+      if (count > 0 || physical > 0) this.fail('it has an extent outside the filesystem', true);
+      return;
+    }
+    const { inside, outside } = metadata.partition({ start: physical, count });
+    if (inside.length > 0) this.fail("it has an extent over the filesystem's metadata", true);
+    for (const part of outside) {
+      const logical = extent.logical + part.start - physical;
+      const last = this.mapping.extents.at(-1);
+      const follows =
+        last &&
+        count === 1 &&
+        !last.unwritten &&
+        !extent.unwritten &&
+        endOf(last) === logical &&
+        last.physical + last.count === physical;
+      if (follows && last.count < maxExtentBlocks(false)) last.count++;
+      else this.mapping.extents.push({ logical, count: part.count, physical: part.start, unwritten: extent.unwritten });
+    }
+  }
+}
+
+export async function readMapping(survey: Survey, ino: number, inode: RawInode): Promise<Mapping> {
+  const walk = new Walk(survey, survey.seedOf(ino, inode));
+  const root = ExtentNode.rootOf(inode);
+  const hasFlag = (inode.flags & EXTENTS_FLAG) !== 0;
+  if (!hasFlag) walk.fail('it is not marked as using extents');
+  if (hasFlag || root.hasSoundHeader()) {
+    await walk.tree(root, ROOT_ENTRIES, root.header.depth <= MAX_DEPTH ? root.header.depth : 0);
+    return walk.finish();
+  }
+  for (let index = 0, logical = 0; index < DIRECT_POINTERS + 3; index++) {
+    const level = Math.max(0, index - DIRECT_POINTERS + 1);
+    await walk.pointers(inode.root.readUInt32LE(4 * index), level, logical);
+    logical += POINTERS_PER_BLOCK ** level;
+  }
+  return walk.finish();
+}

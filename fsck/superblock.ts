@@ -1,0 +1,141 @@
+/** Checks the superblock, and restores it from a backup. */
+import { newBlocks } from '../src/base/blocks.js';
+import { Damage } from '../src/base/errors.js';
+import { type BlockDevice, readBlocks } from '../src/device/block-device.js';
+import { hasFeature, setFeature } from '../src/ext4/features.js';
+import { BITS_PER_BLOCK, Geometry } from '../src/ext4/geometry.js';
+import { descriptorIn, isDescriptorSound } from '../src/ext4/group.js';
+import {
+  FLAG_SIGNED_HASH,
+  FLAG_UNSIGNED_HASH,
+  isSuperblockSealed,
+  STATE_CLEAN,
+  SUPERBLOCK_OFFSET,
+  type Superblock,
+  SuperblockStruct,
+  sealSuperblock,
+} from '../src/ext4/superblock.js';
+import { readSuperblock, superblockFault } from '../src/fs/open.js';
+import type { Findings } from './findings.js';
+
+/** The first sound backup, laid out as a primary. */
+export async function findBackupSuperblock(
+  device: BlockDevice,
+  deviceBlocks: number,
+  hintBlocks: number,
+): Promise<Superblock | undefined> {
+  const groupSizes = new Set([BITS_PER_BLOCK, 16384, 8192, 4096, 2048, 1024, hintBlocks]);
+  for (const group of [1, 3, 5, 7, 9, 25, 27, 49]) {
+    for (const groupBlocks of groupSizes) {
+      if (groupBlocks === 0 || group * groupBlocks >= deviceBlocks) continue;
+      const block = newBlocks();
+      (await readBlocks(device, group * groupBlocks)).copy(block, SUPERBLOCK_OFFSET, 0, SuperblockStruct.sizeBytes);
+      const backup = SuperblockStruct.at(block, SUPERBLOCK_OFFSET);
+      // A file that holds an ext4 image can put a superblock here too, but not one that names this group and size.
+      const isInPlace = backup.blocksPerGroup === groupBlocks && backup.groupOfThisCopy === group;
+      if (isInPlace && isSuperblockSealed(backup) && !superblockFault(backup, deviceBlocks))
+        return Object.assign(backup, { groupOfThisCopy: 0 });
+    }
+  }
+  return undefined;
+}
+
+async function explainsDescriptors(device: BlockDevice, superblock: Superblock): Promise<boolean> {
+  const geometry = new Geometry(superblock);
+  return isDescriptorSound(descriptorIn(await readBlocks(device, geometry.descriptorBlock(0)), 0), 0, geometry);
+}
+
+/** Why the backup is to be believed over a primary that passes its checksum. */
+async function contradiction(
+  device: BlockDevice,
+  primary: Superblock,
+  backup: Superblock,
+): Promise<string | undefined> {
+  if (
+    !primary.uuid.equals(backup.uuid) ||
+    primary.checksumSeed !== backup.checksumSeed ||
+    hasFeature(primary, 'metadata_csum_seed') !== hasFeature(backup, 'metadata_csum_seed')
+  ) {
+    const isBackupBetter = !(await explainsDescriptors(device, primary)) && (await explainsDescriptors(device, backup));
+    return isBackupBetter ? 'its UUID does not match the rest of the filesystem' : undefined;
+  }
+  const isSameShape =
+    primary.blocksPerGroup === backup.blocksPerGroup && primary.inodesPerGroup === backup.inodesPerGroup;
+  return isSameShape && primary.blockCount >= backup.blockCount
+    ? undefined
+    : 'its sizes differ from those of its backups';
+}
+
+/** Returns a superblock whose geometry can be relied on. It is written to `device` if that took a repair. */
+export async function checkSuperblock(
+  device: BlockDevice,
+  deviceBlocks: number,
+  findings: Findings,
+): Promise<Superblock> {
+  const primary = await readSuperblock(device);
+  const backup = await findBackupSuperblock(device, deviceBlocks, primary.blocksPerGroup);
+  const impossible = superblockFault(primary, deviceBlocks);
+  const fault = isSuperblockSealed(primary)
+    ? (impossible ?? (backup && (await contradiction(device, primary, backup))))
+    : 'it fails its checksum';
+  if (fault && impossible && !backup)
+    throw new Damage(`the superblock is damaged (${impossible}), and no backup of it is sound`);
+  const superblock = (fault && backup) || primary;
+  if (fault)
+    findings.add(
+      'unsafe',
+      `the superblock is damaged: ${fault}`,
+      backup ? 'restore it from a backup' : 'accept it as it is',
+    );
+  if (superblock !== primary) superblock.lastOrphan = primary.lastOrphan;
+
+  const before = findings.all.length;
+  checkLesserFields(superblock, findings);
+  if (fault || findings.all.length > before) {
+    sealSuperblock(superblock);
+    await device.write(0, superblock.data);
+  }
+  return superblock;
+}
+
+function checkLesserFields(superblock: Superblock, findings: Findings): void {
+  const isExtraSize = (extraBytes: number): boolean => extraBytes <= 128 && extraBytes % 4 === 0;
+  const hashFlags = superblock.flags & (FLAG_SIGNED_HASH | FLAG_UNSIGNED_HASH);
+  const { blockCount, journalUuid } = superblock;
+  const rules: [string, boolean, Partial<Superblock>][] = [
+    ['state', superblock.state === STATE_CLEAN, { state: STATE_CLEAN }],
+    ['count of reserved blocks', superblock.reservedBlocks <= blockCount / 2, { reservedBlocks: 0 }],
+    ['count of overhead blocks', superblock.overheadBlocks <= blockCount, { overheadBlocks: 0 }],
+    ['operating system', superblock.creatorOs === 0, { creatorOs: 0 }],
+    [
+      'extra inode size',
+      isExtraSize(superblock.minExtraInodeBytes) && isExtraSize(superblock.wantExtraInodeBytes),
+      { minExtraInodeBytes: 32, wantExtraInodeBytes: 32 },
+    ],
+    [
+      'hash flag',
+      hashFlags === superblock.flags && hashFlags % 3 !== 0,
+      { flags: hashFlags === FLAG_UNSIGNED_HASH ? hashFlags : FLAG_SIGNED_HASH },
+    ],
+    [
+      'external journal',
+      superblock.journalDevice === 0 && journalUuid.every((byte) => byte === 0),
+      { journalDevice: 0, journalUuid: newBlocks(0) },
+    ],
+    [
+      'quota inode',
+      (superblock.userQuotaInode | superblock.groupQuotaInode | superblock.projectQuotaInode) === 0,
+      { userQuotaInode: 0, groupQuotaInode: 0, projectQuotaInode: 0 },
+    ],
+    ['orphan file', hasFeature(superblock, 'orphan_file') || superblock.orphanFileInode === 0, { orphanFileInode: 0 }],
+  ];
+  for (const [name, isRight, values] of rules) {
+    if (isRight) continue;
+    findings.add('safe', `the superblock's ${name} is wrong`, 'reset it');
+    Object.assign(superblock, values);
+  }
+  if (hasFeature(superblock, 'needs_recovery')) {
+    findings.add('safe', 'the superblock asks for a journal replay, which is done', 'clear the request');
+    setFeature(superblock, 'needs_recovery', false);
+  }
+}

@@ -1,0 +1,152 @@
+/**
+ * Grows an unmounted volume into drives that have become larger. The labels grow first and the filesystem second,
+ * each in one atomic switch, so after a crash the volume is whole at either size and running it again finishes.
+ */
+import { Examination } from '../fsck/examine.js';
+import { dropResizeInode } from '../fsck/reserved-inodes.js';
+import type { Survey } from '../fsck/survey.js';
+import { newBlocks } from '../src/base/blocks.js';
+import { Refusal } from '../src/base/errors.js';
+import { formatBlocks } from '../src/base/text.js';
+import type { BlockDevice } from '../src/device/block-device.js';
+import { hasFeature, setFeature } from '../src/ext4/features.js';
+import { Geometry } from '../src/ext4/geometry.js';
+import { BLOCK_UNINIT, DESCRIPTORS_PER_BLOCK, descriptorCrc, descriptorIn, INODE_UNINIT } from '../src/ext4/group.js';
+import { backupWrites } from '../src/fs/backups.js';
+import { findJournal, openFilesystem } from '../src/fs/open.js';
+import { Journal } from '../src/journal/journal.js';
+import { recoverJournal } from '../src/journal/recovery.js';
+import type { Machine } from '../src/volume/host.js';
+import { homeBlocksOf } from '../src/volume/label.js';
+import { dataRegions, MAX_VOLUME_BLOCKS } from '../src/volume/layout.js';
+import type { Drive } from '../src/volume/roster.js';
+import { tierLayoutOf, Volume } from '../src/volume/volume.js';
+import { usableBlocks } from './ext4.js';
+import { readWholeRoster, relabel } from './tune.js';
+
+function withVolume<T>(drives: readonly Drive[], machine: Machine, work: (volume: Volume) => Promise<T>): Promise<T> {
+  return Volume.with(drives, { ...machine, discreet: 'ifSet', noOdsc: true }, work);
+}
+
+async function growLabels(drives: readonly Drive[], machine: Machine): Promise<void> {
+  const before = await readWholeRoster(drives, machine);
+  const { raid, driveCount, data, map } = before.shared;
+  const driveBlocks = Math.min(
+    MAX_VOLUME_BLOCKS / driveCount,
+    ...before.members.slice(0, driveCount).map((member) => member?.device.blockCount ?? Infinity),
+  );
+  const regions = dataRegions(raid, driveCount, data.start, Math.floor(driveBlocks));
+  if (regions.data.count <= data.count) return;
+  // The old map and the old backup labels must stay whole until every label has switched.
+  const isInTheWay = (block: number): boolean =>
+    block >= regions.map.start && block < regions.map.start + regions.map.count;
+  const isBlocked =
+    regions.map.start <= map.start + map.count ||
+    before.members.some((member) => member && isInTheWay(member.label.memberBlocks - 1));
+  if (raid > 0 && isBlocked)
+    throw new Refusal(
+      `each drive must grow by more than its map, which takes ${formatBlocks(regions.map.count)}; enlarge them further`,
+    );
+
+  await withVolume(drives, machine, async ({ tiers, dcd, label }) => {
+    const layout = tierLayoutOf({ ...label, ...regions });
+    if (!tiers || !layout) return;
+    // Nothing may change the map between its copy and the switch.
+    await dcd?.drain();
+    await tiers.abandon();
+    await tiers.sync();
+    await tiers.copyMapTo(layout);
+  });
+  const roster = await readWholeRoster(drives, machine);
+  for (const member of roster.members.slice(0, driveCount))
+    if (member) member.label.memberBlocks = member.device.blockCount;
+  await relabel(roster, machine, regions);
+}
+
+/** Each new group holds its own tables. Descriptors that no longer fit after the superblock go among the new groups. */
+async function addGroups(survey: Survey, blockCount: number): Promise<void> {
+  const { superblock, geometry: old, workspace } = survey;
+  const groupCount = Math.ceil(blockCount / old.blocksPerGroup);
+  if (hasFeature(superblock, 'resize_inode')) await dropResizeInode(survey);
+  if (groupCount > old.descriptorBlocks * DESCRIPTORS_PER_BLOCK && !hasFeature(superblock, 'meta_bg')) {
+    setFeature(superblock, 'meta_bg', true);
+    superblock.firstMetaGroup = old.descriptorBlocks;
+  }
+  Object.assign(superblock, { blockCount, inodeCount: groupCount * old.inodesPerGroup, overheadBlocks: 0 });
+  await survey.saveSuperblock();
+
+  const geometry = new Geometry(superblock);
+  const blocks = [...survey.descriptorBlocks];
+  for (let group = old.groupCount; group < groupCount; group++) {
+    const index = Math.floor(group / DESCRIPTORS_PER_BLOCK);
+    blocks[index] ??= newBlocks();
+    const { start, count } = geometry.leadingRun(group);
+    const descriptor = descriptorIn(blocks[index], group);
+    const places = { blockBitmap: start + count, inodeBitmap: start + count + 1, inodeTable: start + count + 2 };
+    Object.assign(descriptor, places, {
+      flags: BLOCK_UNINIT | INODE_UNINIT,
+      freeInodes: old.inodesPerGroup,
+      unusedInodes: old.inodesPerGroup,
+    });
+    descriptor.checksum = descriptorCrc(descriptor, group, geometry);
+  }
+  for (const [index, data] of blocks.entries()) await workspace.write(geometry.descriptorBlock(index), data);
+}
+
+/** What lies in the new space is written directly, and what changes in the old space is one transaction. */
+async function switchOver(
+  device: BlockDevice,
+  examination: Examination,
+  old: Geometry,
+  machine: Machine,
+): Promise<void> {
+  const { geometry, superblock, descriptorBlocks } = examination.survey as Survey;
+  const changes = [...examination.workspace.changed].map(([block, data]) => ({ block, data }));
+  const backups = backupWrites(geometry, superblock, descriptorBlocks);
+  for (const { block, data } of [...changes, ...backups]) if (block >= old.blockCount) await device.write(block, data);
+  await device.order();
+  const position = await recoverJournal(await findJournal(device, old));
+  const journal = await Journal.start(position, { clock: machine.environment.clock });
+  await journal.step((step) => {
+    for (const { block, data } of changes) if (block < old.blockCount) step.create(block).data.set(data);
+  });
+  await journal.close();
+  for (const { block, data } of backups) if (block < old.blockCount) await device.write(block, data);
+  await device.sync();
+}
+
+async function growFilesystem({ device }: Volume, machine: Machine): Promise<{ fromBlocks: number; toBlocks: number }> {
+  await (await openFilesystem(device, machine.environment, { overLog: true })).close();
+  const examination = new Examination(device, machine.environment);
+  await examination.check();
+  if (examination.findings.all.length > 0)
+    throw new Refusal('the filesystem has problems; repair them with fsck.dcdfs -fy first');
+  const survey = examination.survey as Survey;
+  const old = survey.geometry;
+  const mostBlocks = Math.floor((2 ** 32 - 1) / old.inodesPerGroup) * old.blocksPerGroup;
+  const toBlocks = Math.max(
+    old.blockCount,
+    usableBlocks(Math.min(device.blockCount, mostBlocks), old.blocksPerGroup, old.inodesPerGroup),
+  );
+  if (toBlocks > old.blockCount) {
+    await addGroups(survey, toBlocks);
+    // The checker works out the new bitmaps and counts, and shows that the result is sound.
+    await examination.check();
+    await switchOver(device, examination, old, machine);
+  }
+  return { fromBlocks: old.blockCount, toBlocks };
+}
+
+/** Returns the size of the filesystem, or of a raw volume, before and after. */
+export async function grow(
+  drives: readonly Drive[],
+  machine: Machine,
+): Promise<{ fromBlocks: number; toBlocks: number }> {
+  const { shared } = await readWholeRoster(drives, machine);
+  await growLabels(drives, machine);
+  return withVolume(drives, machine, async (volume) =>
+    shared.isRaw
+      ? { fromBlocks: homeBlocksOf(shared), toBlocks: volume.device.blockCount }
+      : growFilesystem(volume, machine),
+  );
+}

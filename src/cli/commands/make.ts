@@ -1,0 +1,82 @@
+import path from 'node:path';
+import { grow } from '../../../mkfs/grow.js';
+import { importImage } from '../../../mkfs/import.js';
+import { type MkfsRequest, mkfs } from '../../../mkfs/mkfs.js';
+import { tune } from '../../../mkfs/tune.js';
+import { formatBlocks, oneOf, parseSize } from '../../base/text.js';
+import { formatWorkload } from '../../cce/workload.js';
+import { onThisMachine, VolumeFiles } from '../../volume/files.js';
+import { formatUuid, homeBlocksOf, RAID_KINDS, type SharedFields } from '../../volume/label.js';
+import { type FlushOptions, workloadOf } from '../arguments.js';
+import { say, UsageError, withProgress } from '../terminal.js';
+
+interface MakeOptions extends FlushOptions {
+  size?: string;
+  label?: string;
+  logSize?: string;
+  logDevice?: string;
+  journalSize?: string;
+  raid?: string;
+  raw?: boolean;
+  force?: boolean;
+}
+
+function requestOf(options: MakeOptions): MkfsRequest {
+  const size = (typed?: string): number | undefined => (typed === undefined ? undefined : parseSize(typed));
+  const { label, logDevice, raid, raw, force } = options;
+  return {
+    sizeBytes: size(options.size),
+    logBytes: size(options.logSize),
+    journalBytes: size(options.journalSize),
+    workload: workloadOf(options),
+    raid: raid === undefined ? undefined : oneOf('--raid', raid, ['tiered', 'raid1']),
+    logDevice,
+    raw,
+    force,
+    ...(label === undefined ? {} : { name: label }),
+  };
+}
+
+function announce(volume: string, label: SharedFields, { logDevice }: MakeOptions): void {
+  const kind = `${label.raid > 0 ? `${RAID_KINDS[label.raid]} ` : ''}${label.isRaw ? 'raw ' : ''}volume`;
+  say(`made a ${kind} of ${formatBlocks(homeBlocksOf(label))} on ${volume}, with UUID ${formatUuid(label.uuid)}`);
+  if (logDevice) say(`its log device is part of it, so name it as ${volume}:${logDevice}`);
+}
+
+export const actions = {
+  async mkfs([volume]: [string], options: MakeOptions): Promise<void> {
+    announce(volume, await withProgress('making', () => mkfs(volume, requestOf(options))), options);
+  },
+
+  async import([image, volume]: [string, string], options: MakeOptions): Promise<void> {
+    announce(
+      volume,
+      await withProgress('importing', (progress) =>
+        importImage(path.resolve(image), volume, requestOf(options), progress),
+      ),
+      options,
+    );
+  },
+
+  async tune([volume]: [string], options: MakeOptions): Promise<void> {
+    const workload = workloadOf(options);
+    if (!workload && options.label === undefined)
+      throw new UsageError('there is nothing to change; give -L, --flush or --flush-profile');
+    await VolumeFiles.with(volume, 'write', ({ drives }) =>
+      tune(drives, onThisMachine(), { name: options.label, workloadOf: workload && (() => workload) }),
+    );
+    if (workload) say(`the flush workload is now ${formatWorkload(workload)}`);
+    if (options.label !== undefined) say(`the label is now '${options.label}'`);
+  },
+
+  async grow([volume]: [string]): Promise<void> {
+    const { fromBlocks, toBlocks } = await VolumeFiles.with(volume, 'write', ({ drives }) =>
+      withProgress('growing', () => grow(drives, onThisMachine())),
+    );
+    say(
+      toBlocks > fromBlocks
+        ? `grown from ${formatBlocks(fromBlocks)} to ${formatBlocks(toBlocks)}`
+        : `the volume already fills its drives, at ${formatBlocks(toBlocks)}; enlarge them first`,
+    );
+  },
+};

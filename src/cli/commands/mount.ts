@@ -1,0 +1,82 @@
+import path from 'node:path';
+import { oneOf, parseSize } from '../../base/text.js';
+import { type Job, runJob, startJob } from '../../daemon/job.js';
+import { parseMountOptions } from '../../daemon/options.js';
+import { REPLACEMENTS } from '../../sim/replacement.js';
+import { complain, say, UsageError, withProgress } from '../terminal.js';
+
+interface ServeOptions {
+  foreground?: boolean;
+  options?: string;
+}
+
+interface SimOptions extends ServeOptions {
+  lying?: boolean;
+  cache?: string;
+  replacement?: string;
+  segments?: string;
+  stream?: string;
+  instant?: boolean;
+  seed?: string;
+  cut?: boolean;
+  fail?: string;
+}
+
+async function run(job: Job, foreground = false): Promise<void> {
+  const announce = (target: string): void => say(`mounted at ${target}; Ctrl-C or 'dcdfs unmount' ends it`);
+  if (foreground) await runJob(job, announce, complain);
+  else await withProgress('mounting', () => startJob(job, complain));
+}
+
+async function mount([source, directory]: [string, string], { foreground, options = '' }: ServeOptions): Promise<void> {
+  const parsed = parseMountOptions(options);
+  if (parsed.remount) await (await import('../../daemon/remount.js')).remountVolume(directory, parsed);
+  else await run({ kind: 'mount', source, directory, options }, foreground);
+}
+
+async function controlSim(directory: string, { cut, fail }: SimOptions): Promise<void> {
+  const { ask, findMount } = await import('../../daemon/control.js');
+  if (fail !== undefined) await ask(findMount(directory), 'fail', oneOf('--fail', fail, ['read', 'write', 'flush']));
+  if (cut) await ask(findMount(directory), 'cut');
+}
+
+export const actions = {
+  mount,
+
+  async 'mount.dcdfs'(
+    args: [string, string],
+    { options = '', fake, verbose }: { options?: string; fake?: boolean; verbose?: boolean },
+  ): Promise<void> {
+    if (fake) parseMountOptions(options);
+    else await mount(args, { options });
+    if (verbose) say(`${args[0]} ${fake ? 'would be' : 'is'} mounted on ${args[1]}`);
+  },
+
+  async unmount([directory]: [string]): Promise<void> {
+    const { unmount } = await import('../../daemon/unmount.js');
+    if ((await withProgress('unmounting', () => unmount(directory))) === 'cleared')
+      say(`cleared ${directory}, whose daemon had died; the next mount recovers the volume`);
+  },
+
+  disk: ([source, directory]: [string, string], { foreground, options = '' }: ServeOptions) =>
+    run({ kind: 'disk', source, directory, options }, foreground),
+
+  async sim([first, directory]: (string | undefined)[], options: SimOptions): Promise<void> {
+    const isControl = options.cut || options.fail !== undefined;
+    if (first === undefined || isControl !== (directory === undefined))
+      throw new UsageError('give IMAGE and DIR to start a drive, or only DIR with --cut or --fail');
+    if (directory === undefined) return controlSim(first, options);
+    const { parseCount } = await import('../arguments.js');
+    const { cache = '2M', replacement = 'lru', segments = '16', seed = '1', stream } = options;
+    const drive = {
+      lying: options.lying ?? false,
+      cacheBytes: cache === '0' ? 0 : parseSize(cache),
+      replacement: oneOf('--replacement', replacement, REPLACEMENTS),
+      segments: parseCount('--segments', segments, 1, 65536),
+      streamBytes: stream === undefined ? Infinity : parseSize(stream),
+      timed: !options.instant,
+      seed: parseCount('--seed', seed),
+    };
+    await run({ kind: 'sim', source: path.resolve(first), directory, drive }, options.foreground);
+  },
+};

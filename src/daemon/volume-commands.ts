@@ -1,0 +1,80 @@
+/** The controls that a mounted filesystem and a raw disk have in common. */
+import { InFlight } from '../base/async.js';
+import { Refusal } from '../base/errors.js';
+import type { Progress } from '../base/text.js';
+import { OdscControls } from '../odsc/controls.js';
+import { TIER_METHODS } from '../tiers/policy.js';
+import type { VolumeFiles } from '../volume/files.js';
+import type { Volume } from '../volume/volume.js';
+import type { Commands } from './control.js';
+
+const ODSC_METHODS = ['start', 'stop', 'add', 'list', 'remove', 'clear', 'save', 'translate'] as const;
+
+const READING_METHODS: string[] = ['list', 'translate', 'summary', 'map'];
+
+export class VolumeCommands {
+  private readonly underWay = new InFlight();
+  private readonly odsc: OdscControls | undefined;
+  private isClosing = false;
+
+  constructor(
+    private readonly volume: Volume,
+    private readonly files: VolumeFiles,
+    private readonly isReadOnly: boolean,
+  ) {
+    this.odsc = volume.odsc && new OdscControls(volume.odsc);
+  }
+
+  /** `sync` pushes down whatever lies above the volume. */
+  table(sync: () => Promise<void>): Commands {
+    const { volume } = this;
+    return {
+      destage: () => this.run(true, () => sync().then(() => volume.dcd?.drain())),
+      'device-check': (repairs: boolean, progress) =>
+        this.run(repairs, async () =>
+          (await import('../../fsck/device-check.js')).checkMounted(volume, repairs, this.untilClosing(progress)),
+        ),
+      replace: ({ path, force }: { path: string; force: boolean }, progress) =>
+        this.run(true, async () =>
+          (await import('../../mkfs/replace.js')).replace(volume, this.files, path, force, progress),
+        ),
+      odsc: (call: [string, ...unknown[]]) =>
+        this.call(this.odsc, ODSC_METHODS, call, 'this mount has no ODSC; mount it without noodsc'),
+      tier: (call: [string, ...unknown[]]) =>
+        this.call(volume.tiers?.controls, TIER_METHODS, call, 'a volume on one drive has no tiers'),
+    };
+  }
+
+  /** Ends the commands that are running, so that the volume can be closed under none. */
+  async stop(): Promise<void> {
+    this.isClosing = true;
+    await this.volume.rebuilder?.stop();
+    await this.underWay.settled();
+  }
+
+  private run<T>(writes: boolean, work: () => Promise<T>): Promise<T> {
+    if (this.isClosing) throw new Refusal('the volume is being unmounted');
+    if (writes && this.isReadOnly) throw new Refusal('the volume is mounted read-only');
+    return this.underWay.track(work());
+  }
+
+  private untilClosing(progress: Progress): Progress {
+    return (done, total) => {
+      if (this.isClosing) throw new Refusal('the volume was unmounted before the check had finished');
+      progress(done, total);
+    };
+  }
+
+  private call(
+    controls: object | undefined,
+    methods: readonly string[],
+    [method, ...args]: [string, ...unknown[]],
+    absence: string,
+  ): Promise<unknown> {
+    if (!controls) throw new Refusal(absence);
+    if (!methods.includes(method)) throw new Refusal(`there is no control '${method}'`);
+    return this.run(!READING_METHODS.includes(method), async () =>
+      (controls as Record<string, (...args: unknown[]) => unknown>)[method](...args),
+    );
+  }
+}

@@ -1,0 +1,70 @@
+/** What a FUSE driver gives the daemon, and the default driver. */
+import fs from 'node:fs';
+import { ignore } from '../base/errors.js';
+import type { Filesystem } from '../fs/filesystem.js';
+import { mountAt } from '../os/mount-table.js';
+import { bridge, FILESYSTEM_CAPABILITIES } from './kernel/bridge.js';
+import { Connection, type Handlers } from './kernel/connection.js';
+import { Opcode } from './kernel/protocol.js';
+import { attach, detach, isRoot, type MountRequest } from './mounting.js';
+
+export interface Mounted {
+  /** Resolves when the mount has gone and no request is under way. */
+  readonly finished: Promise<void>;
+  /** Ends a mount that is detached but still in use. Its users get errors from then on. */
+  hangUp(): Promise<void>;
+  /** The number of requests of each kind. */
+  operations(): Record<string, number>;
+}
+
+export interface Served {
+  /** Makes everything durable. */
+  sync(): Promise<void>;
+  /** Closes the volume. Where the kernel lets it, `umount` waits for this. */
+  close(): Promise<void>;
+}
+
+export type Driver = (filesystem: Filesystem, request: MountRequest, served: Served) => Promise<Mounted>;
+
+const READ_AHEAD_KIB = 1024;
+
+/** Mounts whatever `handlersFor` serves, by the kernel's own protocol. */
+export async function mountHandlers(
+  request: MountRequest,
+  capabilities: number,
+  handlersFor: (connection: Connection) => Handlers,
+): Promise<Mounted> {
+  const connection = new Connection(attach(request), capabilities);
+  try {
+    await connection.serve(handlersFor(connection));
+  } catch (error) {
+    await connection.hangUp();
+    await detach(request.target, 'lazy');
+    throw error;
+  }
+  const counted = (): [string, number][] =>
+    [...connection.counts.entries()]
+      .filter(([opcode, count]) => count > 0 && opcode in Opcode)
+      .map(([opcode, count]) => [Opcode[opcode].toLowerCase(), count]);
+  return {
+    finished: connection.finished,
+    hangUp: () => connection.hangUp(),
+    operations: () => Object.fromEntries(counted()),
+  };
+}
+
+export const kernelDriver: Driver = async (filesystem, request, { sync, close }) => {
+  const syncsNames = request.flags.has('sync') || request.flags.has('dirsync');
+  const mounted = await mountHandlers(request, FILESYSTEM_CAPABILITIES, (connection) => ({
+    ...bridge(filesystem, connection, { sync, syncsNames }),
+    [Opcode.Destroy]: () => close() as Promise<undefined>,
+  }));
+  // The protocol can only lower the kernel's 128 KiB of read-ahead. Root can raise it.
+  const device = isRoot() && mountAt(request.target)?.device;
+  for (const name of device ? [device, `${device}-fuseblk`] : []) {
+    await fs.promises
+      .writeFile(`/sys/class/bdi/${name}/read_ahead_kb`, `${READ_AHEAD_KIB}`, { flag: 'r+' })
+      .catch(ignore);
+  }
+  return mounted;
+};

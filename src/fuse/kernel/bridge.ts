@@ -1,0 +1,266 @@
+/**
+ * Where the wire protocol meets the filesystem. Open, create and flush are left unanswered on purpose: the kernel
+ * then stops sending them, and an inode's lookup count is all that keeps an unlinked file alive. It also handles
+ * locks and checks permissions itself.
+ */
+import fs from 'node:fs';
+import { BLOCK_BYTES } from '../../base/blocks.js';
+import { Errno } from '../../base/errors.js';
+import { isDotName, MAX_NAME_BYTES } from '../../ext4/dirent.js';
+import { FileType } from '../../ext4/inode.js';
+import type { Filesystem } from '../../fs/filesystem.js';
+import type { AttributeChanges, NewInode, RenameMode } from '../../fs/types.js';
+import { BODY, type Connection, type Handlers, NO_REPLY, type Reply, type Request } from './connection.js';
+import * as wire from './protocol.js';
+import { Capability, Opcode, SetAttrField } from './protocol.js';
+import { attrReply, direntsReply, entryReply, fittingEntries, inoOf, statxReply } from './replies.js';
+import { Writeback } from './writeback.js';
+
+export const FILESYSTEM_CAPABILITIES =
+  Capability.DontMask |
+  Capability.ReadDirPlus |
+  Capability.ReadDirPlusAuto |
+  Capability.AsyncDirectIo |
+  Capability.WritebackCache |
+  Capability.ParallelDirOps |
+  Capability.PosixAcl |
+  Capability.CacheSymlinks |
+  Capability.KillPrivilegesV2 |
+  Capability.ExtendedSetXattr;
+
+export interface BridgeOptions {
+  /** Makes everything durable. */
+  sync(): Promise<void>;
+  /** The mount has `sync` or `dirsync`. */
+  syncsNames: boolean;
+}
+
+const RENAME_MODES: Record<number, RenameMode> = { 0: 'replace', 1: 'noReplace', 2: 'exchange', 4: 'whiteout' };
+const FALLOCATE_KEEP_SIZE = 1;
+const FALLOCATE_ACTIONS = { 0: 'allocate', 2: 'punch', 16: 'zero' } as const;
+const XATTR_CREATE = 1;
+const XATTR_REPLACE = 2;
+const SEEK_DATA = 3;
+
+function nameAt({ data }: Request, at: number): Buffer {
+  return data.subarray(at, data.indexOf(0, at));
+}
+
+/** A request carries only the caller's primary group. */
+function isInGroup({ uid, gid, pid }: Request, group: number): boolean {
+  if (uid === 0 || gid === group) return true;
+  try {
+    return (
+      /^Groups:(.*)$/m
+        .exec(fs.readFileSync(`/proc/${pid}/status`, 'latin1'))?.[1]
+        .split(/\s+/)
+        .includes(String(group)) ?? false
+    );
+  } catch {
+    return false;
+  }
+}
+
+function attributeChanges(request: Request, killsPrivileges: boolean): AttributeChanges {
+  const given = wire.SetAttrIn.at(request.data, BODY);
+  const { valid } = given;
+  const changes: AttributeChanges = {};
+  if (valid & SetAttrField.Mode) changes.mode = given.mode;
+  if (valid & SetAttrField.Uid) changes.uid = given.uid;
+  if (valid & SetAttrField.Gid) changes.gid = given.gid;
+  if (valid & SetAttrField.Size) changes.sizeBytes = given.sizeBytes;
+  if (valid & SetAttrField.Atime)
+    changes.atime = valid & SetAttrField.AtimeNow ? 'now' : { sec: given.atimeSec, nsec: given.atimeNsec };
+  if (valid & SetAttrField.Mtime)
+    changes.mtime = valid & SetAttrField.MtimeNow ? 'now' : { sec: given.mtimeSec, nsec: given.mtimeNsec };
+  if (valid & SetAttrField.Ctime) changes.ctime = { sec: given.ctimeSec, nsec: given.ctimeNsec };
+  // Before fallocate, and for chown(-1, -1), the kernel drops its wish to clear setuid and sends what is left: nothing.
+  const isEmpty = killsPrivileges && (valid & ~(SetAttrField.Ctime | SetAttrField.Handle)) === 0;
+  if (valid & SetAttrField.KillPrivileges || isEmpty) changes.dropPrivileges = (gid) => isInGroup(request, gid);
+  return changes;
+}
+
+/** With a size of 0 the caller asks only how long the value is. */
+function xattrReply(request: Request, value: Buffer): Reply {
+  const { sizeBytes } = wire.GetXattrIn.at(request.data, BODY);
+  if (sizeBytes === 0) return wire.SizeOut.encode({ sizeBytes: value.length });
+  if (value.length > sizeBytes) throw new Errno('ERANGE');
+  return value;
+}
+
+export function bridge(filesystem: Filesystem, connection: Connection, options: BridgeOptions): Handlers {
+  const writeback = new Writeback(filesystem, connection);
+  const has = (capability: Capability): boolean => (connection.capabilities & capability) !== 0;
+  const sync = (): Promise<undefined> => options.sync() as Promise<undefined>;
+  const named = <T>(change: Promise<T>): Promise<T> =>
+    options.syncsNames ? change.then((result) => sync().then(() => result)) : change;
+  const done = (change: Promise<void>): Promise<Reply> => change as Promise<undefined>;
+
+  const create = (request: Request, nameOffset: number, spec: Omit<NewInode, 'uid' | 'gid'>): Promise<Reply> =>
+    named(
+      filesystem.create(inoOf(request.node), nameAt(request, nameOffset), {
+        ...spec,
+        uid: request.uid,
+        gid: request.gid,
+      }),
+    ).then(entryReply);
+
+  const rename = (request: Request, namesAt: number, flags: number): Promise<Reply> => {
+    const mode = RENAME_MODES[flags];
+    if (!mode) throw new Errno('EINVAL');
+    const from = { parent: inoOf(request.node), name: nameAt(request, namesAt) };
+    const to = {
+      parent: inoOf(wire.RenameIn.at(request.data, BODY).newParent),
+      name: nameAt(request, namesAt + from.name.length + 1),
+    };
+    return done(named(filesystem.rename({ from, to, mode, uid: request.uid, gid: request.gid })));
+  };
+
+  const list = async (request: Request, isPlus: boolean): Promise<Reply> => {
+    const { offset, sizeBytes } = wire.ReadIn.at(request.data, BODY);
+    const entries = fittingEntries(
+      await filesystem.list(inoOf(request.node), offset, sizeBytes / (isPlus ? 160 : 32)),
+      sizeBytes,
+      isPlus,
+    );
+    if (!isPlus) return direntsReply(entries);
+    // An entry whose inode cannot be read is still listed. Looking it up then gives the error.
+    const held = entries.map(({ name, ino }) =>
+      isDotName(name) ? undefined : filesystem.holdInode(ino).catch(() => undefined),
+    );
+    return direntsReply(entries, await Promise.all(held));
+  };
+
+  return {
+    [Opcode.Lookup]: (request) => filesystem.lookUp(inoOf(request.node), nameAt(request, BODY)).then(entryReply),
+    [Opcode.Forget]: ({ node, data }) => {
+      filesystem.release(inoOf(node), wire.ForgetIn.at(data, BODY).lookups);
+      return NO_REPLY;
+    },
+    [Opcode.BatchForget]: ({ data }) => {
+      for (let index = 0; index < wire.BatchForgetIn.at(data, BODY).count; index++) {
+        const { node, lookups } = wire.ForgetOne.at(
+          data,
+          BODY + wire.BatchForgetIn.sizeBytes + index * wire.ForgetOne.sizeBytes,
+        );
+        filesystem.release(inoOf(node), lookups);
+      }
+      return NO_REPLY;
+    },
+    [Opcode.GetAttr]: ({ node, data }) => {
+      if (wire.GetAttrIn.at(data, BODY).flags & wire.GETATTR_BY_HANDLE) writeback.stopRunawayWriter(node);
+      return filesystem.attributes(inoOf(node)).then(attrReply);
+    },
+    [Opcode.Statx]: ({ node }) => filesystem.attributes(inoOf(node)).then(statxReply),
+    [Opcode.SetAttr]: (request) => {
+      const changes = attributeChanges(request, has(Capability.KillPrivilegesV2));
+      if (changes.sizeBytes !== undefined) writeback.forgive(request.node);
+      return filesystem.setAttributes(inoOf(request.node), changes).then(attrReply);
+    },
+    [Opcode.ReadLink]: ({ node }) => filesystem.readLink(inoOf(node)),
+    [Opcode.Symlink]: (request) =>
+      create(request, BODY, {
+        mode: FileType.Symlink | 0o777,
+        target: nameAt(request, BODY + nameAt(request, BODY).length + 1),
+      }),
+    [Opcode.Mknod]: (request) => {
+      const { mode, device, umask } = wire.MknodIn.at(request.data, BODY);
+      return create(request, BODY + wire.MknodIn.sizeBytes, { mode, device, umask });
+    },
+    [Opcode.Mkdir]: (request) => {
+      const { mode, umask } = wire.MkdirIn.at(request.data, BODY);
+      return create(request, BODY + wire.MkdirIn.sizeBytes, { mode: FileType.Directory | (mode & 0o7777), umask });
+    },
+    [Opcode.TmpFile]: async ({ node, data, uid, gid }) => {
+      const { mode, umask } = wire.CreateIn.at(data, BODY);
+      const attributes = await filesystem.createUnnamed(inoOf(node), { mode, umask, uid, gid });
+      return Buffer.concat([entryReply(attributes), wire.OpenOut.encode({ flags: wire.OPEN_KEEP_CACHE })]);
+    },
+    [Opcode.Release]: () => undefined,
+    [Opcode.Unlink]: (request) => done(named(filesystem.remove(inoOf(request.node), nameAt(request, BODY), false))),
+    [Opcode.Rmdir]: (request) => done(named(filesystem.remove(inoOf(request.node), nameAt(request, BODY), true))),
+    [Opcode.Rename]: (request) => rename(request, BODY + wire.RenameIn.sizeBytes, 0),
+    [Opcode.Rename2]: (request) =>
+      rename(request, BODY + wire.Rename2In.sizeBytes, wire.Rename2In.at(request.data, BODY).flags),
+    [Opcode.Link]: (request) => {
+      const ino = inoOf(wire.LinkIn.at(request.data, BODY).node);
+      return named(filesystem.link(ino, inoOf(request.node), nameAt(request, BODY + wire.LinkIn.sizeBytes))).then(
+        entryReply,
+      );
+    },
+    [Opcode.ReadDir]: (request) => list(request, false),
+    [Opcode.ReadDirPlus]: (request) => list(request, true),
+
+    [Opcode.Read]: (request) => {
+      const { offset, sizeBytes } = wire.ReadIn.at(request.data, BODY);
+      return connection.replyWithData(request, sizeBytes, (into) => filesystem.read(request.node, offset, into));
+    },
+    [Opcode.Write]: async (request) => {
+      const { offsetBytes, sizeBytes, flags } = wire.WriteIn.at(request.data, BODY);
+      const data = request.data.subarray(BODY + wire.WriteIn.sizeBytes, BODY + wire.WriteIn.sizeBytes + sizeBytes);
+      if (flags & wire.WRITE_FROM_CACHE) await writeback.write(request.node, offsetBytes, data);
+      else {
+        const dropPrivileges =
+          flags & wire.WRITE_KILLS_PRIVILEGES ? (gid: number): boolean => isInGroup(request, gid) : undefined;
+        return wire.SizeOut.encode({
+          sizeBytes: await filesystem.write(request.node, offsetBytes, data, { mtime: 'now', dropPrivileges }),
+        });
+      }
+      return wire.SizeOut.encode({ sizeBytes });
+    },
+    [Opcode.Fallocate]: ({ node, data }) => {
+      const { offsetBytes, lengthBytes, mode } = wire.FallocateIn.at(data, BODY);
+      const action = FALLOCATE_ACTIONS[(mode & ~FALLOCATE_KEEP_SIZE) as keyof typeof FALLOCATE_ACTIONS];
+      if (!action) throw new Errno('EOPNOTSUPP');
+      return done(
+        filesystem.changeSpace(node, {
+          action,
+          offsetBytes,
+          lengthBytes,
+          keepSize: (mode & FALLOCATE_KEEP_SIZE) !== 0,
+        }),
+      );
+    },
+    [Opcode.Lseek]: async ({ node, data }) => {
+      const { offsetBytes, whence } = wire.LseekIn.at(data, BODY);
+      return wire.LseekOut.encode({
+        offsetBytes: await writeback.seek(node, offsetBytes, whence === SEEK_DATA ? 'data' : 'hole'),
+      });
+    },
+    [Opcode.Fsync]: sync,
+    [Opcode.FsyncDir]: sync,
+    [Opcode.SyncFs]: sync,
+    [Opcode.StatFs]: async () =>
+      wire.StatFsOut.encode({
+        ...(await filesystem.usage()),
+        blockBytes: BLOCK_BYTES,
+        fragmentBytes: BLOCK_BYTES,
+        nameBytes: MAX_NAME_BYTES,
+      }),
+
+    [Opcode.GetXattr]: async (request) => {
+      const value = await filesystem.getXattr(inoOf(request.node), nameAt(request, BODY + wire.GetXattrIn.sizeBytes));
+      if (!value) throw new Errno('ENODATA');
+      return xattrReply(request, value);
+    },
+    [Opcode.ListXattr]: async (request) => {
+      const names = await filesystem.listXattrs(inoOf(request.node));
+      const shown = names.filter((name) => request.uid === 0 || !name.toString('latin1').startsWith('trusted.'));
+      return xattrReply(request, Buffer.concat(shown.flatMap((name) => [name, Buffer.of(0)])));
+    },
+    [Opcode.SetXattr]: (request) => {
+      const given = wire.SetXattrIn.at(request.data, BODY);
+      const isExtended = has(Capability.ExtendedSetXattr);
+      const nameOffset = BODY + (isExtended ? wire.SetXattrIn.sizeBytes : 8);
+      const name = nameAt(request, nameOffset);
+      const value = request.data.subarray(nameOffset + name.length + 1, nameOffset + name.length + 1 + given.sizeBytes);
+      const flags = {
+        mustCreate: (given.flags & XATTR_CREATE) !== 0,
+        mustReplace: (given.flags & XATTR_REPLACE) !== 0,
+        dropSetgid: isExtended && (given.extendedFlags & 1) !== 0,
+      };
+      return done(filesystem.setXattr(inoOf(request.node), name, value, flags));
+    },
+    [Opcode.RemoveXattr]: (request) => done(filesystem.setXattr(inoOf(request.node), nameAt(request, BODY), undefined)),
+  };
+}

@@ -1,0 +1,226 @@
+/**
+ * One connection to the kernel. Requests are read on the main thread without blocking. After each one the loop spins
+ * for a moment, because the next is usually microseconds away and waking from `poll` costs more than a request.
+ */
+import fs from 'node:fs';
+import { constants } from 'node:os';
+import { promisify } from 'node:util';
+import createDebug from 'debug';
+import { deferred, InFlight } from '../../base/async.js';
+import { BLOCK_BYTES } from '../../base/blocks.js';
+import { Errno, errnoOf, ignore, messageOf, Refusal } from '../../base/errors.js';
+import type { View } from '../../base/struct.js';
+import { c, lastErrno, watchReadable } from '../../os/libc.js';
+import { BufferPool, withScratch } from '../../os/memory.js';
+import {
+  Capability,
+  InHeader,
+  InitIn,
+  InitOut,
+  InvalidateInode,
+  MAJOR,
+  MAX_WRITE_BYTES,
+  MINOR,
+  NOTIFY_INVALIDATE_INODE,
+  OLDEST_MINOR,
+  Opcode,
+  OutHeader,
+  WriteIn,
+} from './protocol.js';
+
+const debug = createDebug('dcdfs:fuse');
+
+export type Request = View<typeof InHeader>;
+/** Returned for a request that takes no reply, or whose reply has been sent. */
+export const NO_REPLY = Symbol('no reply');
+export type Reply = Buffer | undefined | typeof NO_REPLY;
+export type Handlers = Partial<Record<Opcode, (request: Request) => Reply | Promise<Reply>>>;
+
+/** Where a request's own structure starts. */
+export const BODY = InHeader.sizeBytes;
+
+const SPIN_MS = 0.1;
+/** Bounds the memory of reads and writes under way. */
+const MAX_TRANSFERS = 32;
+const MAX_BACKGROUND = 12;
+const { EAGAIN, EINTR, ENOENT, ENOSYS, EPROTO } = constants.errno;
+
+export class Connection {
+  /** The number of requests of each kind. */
+  readonly counts = new Float64Array(64);
+  /** Those that both sides have. */
+  capabilities = 0;
+  private readonly started = deferred();
+  private readonly ended = deferred();
+  private readonly read = c.read();
+  private readonly write = c.write();
+  // A write's data starts on a block boundary, as direct I/O wants it.
+  private readonly buffers = new BufferPool(MAX_WRITE_BYTES + BLOCK_BYTES, MAX_BACKGROUND, BODY + WriteIn.sizeBytes);
+  private buffer = this.buffers.take();
+  private readonly out = Buffer.allocUnsafeSlow(OutHeader.sizeBytes + MAX_WRITE_BYTES);
+  private readonly watcher: ReturnType<typeof watchReadable>;
+  private readonly notifications = new InFlight();
+  private handlers: Handlers = {};
+  private state: 'spinning' | 'sleeping' | 'saturated' | 'ended' = 'sleeping';
+  private lastBusyMs = 0;
+  private pending = 0;
+  private transfers = 0;
+
+  constructor(
+    private readonly fd: number,
+    private readonly wanted: number,
+  ) {
+    this.watcher = watchReadable(fd, () => this.spin());
+  }
+
+  /** Resolves when the kernel has hung up and every request is answered. */
+  get finished(): Promise<void> {
+    return this.ended.promise;
+  }
+
+  /** Resolves once the kernel and we have agreed on a protocol. */
+  serve(handlers: Handlers): Promise<void> {
+    this.handlers = {
+      ...handlers,
+      [Opcode.Init]: (request) => this.initialise(request),
+      [Opcode.Interrupt]: () => NO_REPLY,
+    };
+    return this.started.promise;
+  }
+
+  /** Replies with up to `sizeBytes` that `fill` provides, without copying them. */
+  replyWithData(request: Request, sizeBytes: number, fill: (into: Buffer) => Promise<number>): Promise<Reply> {
+    return withScratch(BLOCK_BYTES + sizeBytes, async (scratch): Promise<Reply> => {
+      const filledBytes = await fill(scratch.subarray(BLOCK_BYTES));
+      this.send(request, scratch.subarray(BLOCK_BYTES - OutHeader.sizeBytes), filledBytes, 0);
+      return NO_REPLY;
+    });
+  }
+
+  /**
+   * Makes the kernel forget an inode's attributes, and write back and drop its pages from `offsetBytes` on, unless
+   * that is negative. The kernel waits for our replies meanwhile, so it is done off the main thread.
+   */
+  async invalidate(node: number, offsetBytes: number, lengthBytes = 0): Promise<void> {
+    if (this.state === 'ended') return;
+    const header = OutHeader.encode({
+      lengthBytes: OutHeader.sizeBytes + InvalidateInode.sizeBytes,
+      error: NOTIFY_INVALIDATE_INODE,
+    });
+    const message = Buffer.concat([header, InvalidateInode.encode({ node, offsetBytes, lengthBytes })]);
+    await this.notifications.track(promisify(fs.write)(this.fd, message)).catch(ignore);
+  }
+
+  /** Stops reading requests. Once those under way are answered, the kernel fails every other. */
+  async hangUp(): Promise<void> {
+    while (this.notifications.size > 0) await this.notifications.settled();
+    this.end();
+  }
+
+  private end(): void {
+    if (this.state === 'ended') return;
+    this.state = 'ended';
+    this.watcher.close();
+    this.started.reject(new Refusal('the kernel closed the FUSE connection before it was set up'));
+    this.closeIfDone();
+  }
+
+  private closeIfDone(): void {
+    if (this.state !== 'ended' || this.pending > 0) return;
+    this.pending = Infinity;
+    fs.closeSync(this.fd);
+    this.ended.resolve();
+  }
+
+  private spin(): void {
+    if (this.state === 'spinning' || this.state === 'ended') return;
+    if (this.state === 'sleeping') this.watcher.stop();
+    this.state = 'spinning';
+    setImmediate(this.pump);
+  }
+
+  /** One request for each turn of the event loop, so that its promises and any finished I/O run in between. */
+  private readonly pump = (): void => {
+    if (this.state !== 'spinning') return;
+    if (this.transfers >= MAX_TRANSFERS && this.notifications.size === 0) {
+      this.state = 'saturated';
+      return;
+    }
+    const lengthBytes: number = this.read(this.fd, this.buffer, this.buffer.length);
+    if (lengthBytes > 0) void this.dispatch(lengthBytes);
+    else if (![EAGAIN, EINTR, ENOENT].includes(lastErrno())) this.end();
+    else if (performance.now() - this.lastBusyMs > SPIN_MS) {
+      this.state = 'sleeping';
+      this.watcher.start();
+    }
+    if (this.state === 'spinning') setImmediate(this.pump);
+  };
+
+  private async dispatch(lengthBytes: number): Promise<void> {
+    const lent = lengthBytes > BLOCK_BYTES / 2 ? this.buffer : undefined;
+    const data = lent ? lent.subarray(0, lengthBytes) : Buffer.allocUnsafe(lengthBytes);
+    if (lent) this.buffer = this.buffers.take();
+    else this.buffer.copy(data, 0, 0, lengthBytes);
+    const request = InHeader.at(data);
+    const opcode: Opcode = request.opcode;
+    const isTransfer = lent !== undefined || opcode === Opcode.Read;
+    if (opcode < this.counts.length) this.counts[opcode]++;
+    if (debug.enabled) debug('%s node %d', Opcode[opcode] ?? opcode, request.node);
+    this.pending++;
+    this.transfers += Number(isTransfer);
+    try {
+      const handler = this.handlers[opcode];
+      const reply = handler && (await handler(request));
+      if (reply !== NO_REPLY)
+        this.send(request, this.out, reply?.copy(this.out, OutHeader.sizeBytes) ?? 0, handler ? 0 : ENOSYS);
+    } catch (error) {
+      if (debug.enabled) debug('%s failed: %s', Opcode[opcode], error instanceof Errno ? messageOf(error) : error);
+      this.send(request, this.out, 0, errnoOf(error));
+    }
+    if (lent) this.buffers.give(lent);
+    this.pending--;
+    this.transfers -= Number(isTransfer);
+    this.lastBusyMs = performance.now();
+    this.spin();
+    this.closeIfDone();
+  }
+
+  /** A reply that the kernel no longer wants is refused, and that needs no action. */
+  private send(request: Request, message: Buffer, payloadBytes: number, errno: number): void {
+    const header = OutHeader.at(message);
+    header.lengthBytes = OutHeader.sizeBytes + payloadBytes;
+    header.error = -errno;
+    header.uniqueLow = request.uniqueLow;
+    header.uniqueHigh = request.uniqueHigh;
+    this.write(this.fd, message, OutHeader.sizeBytes + payloadBytes);
+  }
+
+  private initialise(request: Request): Reply {
+    const { major, minor, maxReadAheadBytes, capabilities } = InitIn.at(request.data, BODY);
+    // A kernel with a newer major version asks again in ours.
+    if (major > MAJOR) return InitOut.encode({ major: MAJOR, minor: MINOR });
+    if (major < MAJOR || minor < OLDEST_MINOR) {
+      this.send(request, this.out, 0, EPROTO);
+      this.started.reject(
+        new Refusal(
+          `this kernel speaks FUSE ${major}.${minor}, and dcdfs needs ${MAJOR}.${OLDEST_MINOR} (Linux 4.20) or later`,
+        ),
+      );
+      return NO_REPLY;
+    }
+    this.capabilities =
+      capabilities & (this.wanted | Capability.BigWrites | Capability.MaxPages | Capability.AsyncRead);
+    setImmediate(this.started.resolve);
+    return InitOut.encode({
+      major: MAJOR,
+      minor: Math.min(minor, MINOR),
+      maxReadAheadBytes,
+      capabilities: this.capabilities,
+      maxBackground: MAX_BACKGROUND,
+      congestionThreshold: MAX_BACKGROUND,
+      maxWriteBytes: MAX_WRITE_BYTES,
+      timeGranularityNs: 1,
+      maxPages: MAX_WRITE_BYTES / c.getPageSize()(),
+    });
+  }
+}

@@ -1,0 +1,166 @@
+/** Attaches a FUSE mount to a folder and detaches it: directly as root, and through fusermount3 otherwise. */
+import { execFile, spawnSync } from 'node:child_process';
+import fs from 'node:fs';
+import { codeOf, messageOf, Refusal } from '../base/errors.js';
+import { addressOf, c, checked, lastError } from '../os/libc.js';
+
+/** The options that the kernel's VFS takes, with their bits in mount(2). */
+export const MOUNT_FLAGS = {
+  ro: 1,
+  nosuid: 2,
+  nodev: 4,
+  noexec: 8,
+  sync: 16,
+  dirsync: 128,
+  nosymfollow: 256,
+  noatime: 1024,
+  nodiratime: 2048,
+  strictatime: 2 ** 24,
+};
+export type MountFlag = keyof typeof MOUNT_FLAGS;
+
+export interface MountRequest {
+  source: string;
+  target: string;
+  subtype: string;
+  flags: ReadonlySet<MountFlag>;
+  allowOther: boolean;
+  /** With one of these, root mounts as fuseblk: `umount` then waits for the daemon, and `sync` reaches it. */
+  blockDevice?: string;
+}
+
+const MS_REMOUNT = 32;
+const F_SETFL = 4;
+const AF_UNIX = 1;
+const SOCK_STREAM_CLOEXEC = 0o2000001;
+const MSG_CMSG_CLOEXEC_DONTWAIT = 0x40000040;
+const INSTALL_FUSE = 'install FUSE 3 (apt install fuse3, or dnf install fuse3)';
+
+export function isRoot(): boolean {
+  return process.geteuid?.() === 0;
+}
+
+const bitsOf = (flags: ReadonlySet<MountFlag>): number =>
+  [...flags].reduce((bits, flag) => bits | MOUNT_FLAGS[flag], 0);
+
+/** Why FUSE cannot be used here, and what to do about it. */
+export function fuseMissingBecause(): string | undefined {
+  if (!fs.existsSync('/dev/fuse'))
+    return `there is no /dev/fuse; ${INSTALL_FUSE} and run modprobe fuse, or give the container that device`;
+  if (!isRoot() && codeOf(spawnSync('fusermount3', ['-V']).error) === 'ENOENT')
+    return `fusermount3 is missing; ${INSTALL_FUSE}`;
+  try {
+    fs.accessSync('/dev/fuse', fs.constants.R_OK | fs.constants.W_OK);
+    return undefined;
+  } catch {
+    return 'you may not use /dev/fuse; ask root to run chmod 666 /dev/fuse, which is its usual mode';
+  }
+}
+
+function mountAsRoot({ source, target, subtype, flags, allowOther, blockDevice }: MountRequest): number {
+  const fd = fs.openSync('/dev/fuse', fs.constants.O_RDWR | fs.constants.O_NONBLOCK);
+  const data = `fd=${fd},rootmode=40000,user_id=0,group_id=${process.getegid?.()},default_permissions${allowOther ? ',allow_other' : ''}`;
+  // A kernel that forbids writing to mounted devices refuses fuseblk, and a plain mount still works there.
+  if (blockDevice && c.mount()(blockDevice, target, `fuseblk.${subtype}`, bitsOf(flags), `${data},blksize=4096`) === 0)
+    return fd;
+  if (c.mount()(source, target, `fuse.${subtype}`, bitsOf(flags), data) === 0) return fd;
+  const error = lastError();
+  fs.closeSync(fd);
+  throw new Refusal(
+    `cannot mount on ${target}: ${error.message}${error.code === 'EPERM' ? '; in a container, grant CAP_SYS_ADMIN' : ''}`,
+  );
+}
+
+function receiveDescriptor(socket: number): number {
+  // One allocation holds the msghdr, its iovec, a byte of data and the control message, so their addresses stay put.
+  const memory = Buffer.allocUnsafeSlow(128).fill(0);
+  const [VECTOR, BYTE, CONTROL, CONTROL_BYTES] = [56, 72, 80, 24];
+  const base = addressOf(memory);
+  const words = [
+    0n,
+    0n,
+    base + BigInt(VECTOR),
+    1n,
+    base + BigInt(CONTROL),
+    BigInt(CONTROL_BYTES),
+    0n,
+    base + BigInt(BYTE),
+    1n,
+  ];
+  for (const [index, word] of words.entries()) memory.writeBigUInt64LE(word, 8 * index);
+  checked(c.recvmsg()(socket, memory, MSG_CMSG_CLOEXEC_DONTWAIT));
+  if (memory.readUInt32LE(CONTROL) === 0) throw new Refusal('fusermount3 gave no connection');
+  return memory.readInt32LE(CONTROL + 16);
+}
+
+/** Commas part FUSE's options, so one inside a value is escaped. */
+export function escapeOption(value: string): string {
+  return value.replace(/[\\,]/g, '\\$&');
+}
+
+function mountAsUser({ source, target, subtype, flags, allowOther }: MountRequest): number {
+  const sockets = new Int32Array(2);
+  checked(c.socketpair()(AF_UNIX, SOCK_STREAM_CLOEXEC, 0, sockets));
+  try {
+    // Access times are the daemon's business, and older versions of fusermount3 do not know these.
+    const known = [...flags].filter((flag) => !['nodiratime', 'strictatime'].includes(flag));
+    const options = [
+      `fsname=${escapeOption(source)}`,
+      `subtype=${subtype}`,
+      'default_permissions',
+      ...known,
+      ...(allowOther ? ['allow_other'] : []),
+    ];
+    const { status, stderr, error } = spawnSync('fusermount3', ['-o', options.join(','), '--', target], {
+      stdio: ['ignore', 'ignore', 'pipe', sockets[1]],
+      env: { ...process.env, _FUSE_COMMFD: '3' },
+      encoding: 'utf8',
+      timeout: 30_000,
+    });
+    if (status !== 0)
+      throw new Refusal(`cannot mount on ${target}: ${stderr?.trim().split('\n')[0] || messageOf(error)}`);
+    const fd = receiveDescriptor(sockets[0]);
+    checked(c.fcntl()(fd, F_SETFL, 'int', fs.constants.O_NONBLOCK));
+    return fd;
+  } finally {
+    for (const socket of sockets) fs.closeSync(socket);
+  }
+}
+
+/** Returns the connection's descriptor, which does not block. */
+export function attach(request: MountRequest): number {
+  return isRoot() ? mountAsRoot(request) : mountAsUser(request);
+}
+
+export function remount(target: string, flags: ReadonlySet<MountFlag>): void {
+  if (c.mount()(null, target, null, MS_REMOUNT | bitsOf(flags), null) !== 0)
+    throw new Refusal(`cannot remount ${target}: ${lastError().message}`);
+}
+
+/**
+ * These wait for the daemon, so a process of their own runs them. A thread of the daemon could not be killed while
+ * it waited, and would keep the connection open for ever. Resolves to what the command complained of, if it failed.
+ */
+function runOutside(command: string, args: string[]): Promise<string | undefined> {
+  return new Promise((resolve) => {
+    execFile(command, args, { cwd: '/', env: { ...process.env, LC_ALL: 'C' } }, (error, _, stderr) =>
+      resolve(error ? stderr.trim().split('\n')[0] || error.message : undefined),
+    );
+  });
+}
+
+export function detach(target: string, how: 'plain' | 'lazy' | 'force' = 'plain'): Promise<string | undefined> {
+  if (!isRoot()) return runOutside('fusermount3', [how === 'plain' ? '-u' : '-uz', '--', target]);
+  return runOutside('umount', [
+    '--no-canonicalize',
+    '--internal-only',
+    ...{ plain: [], lazy: ['-l'], force: ['-l', '-f'] }[how],
+    '--',
+    target,
+  ]);
+}
+
+/** Makes the kernel hand over the dirty pages of a mount. */
+export function flushKernelCache(target: string): Promise<string | undefined> {
+  return runOutside('sync', ['-f', '--', target]);
+}

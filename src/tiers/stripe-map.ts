@@ -1,0 +1,217 @@
+/** Maps logical stripes to physical ones, and hands out free physical stripes. A remap and its accounting are one change. */
+import { SharedRounds, Signal } from '../base/async.js';
+import { range, runsOf } from '../base/blocks.js';
+import { Damage } from '../base/errors.js';
+import type { Plain, View } from '../base/struct.js';
+import type { DriveSet } from './drive-set.js';
+import {
+  HEADER_PAGE,
+  MapHeader,
+  type StripeEntry,
+  StripeState,
+  type TierGeometry,
+  UNIT_BLOCKS,
+  USAGES_PER_PAGE,
+} from './format.js';
+import type { PageStore } from './page-store.js';
+
+const COUNTERS = [undefined, 'raid1Stripes', 'raid5Stripes', 'compressedStripes'] as const;
+
+export function countStripe(header: Plain<typeof MapHeader>, state: StripeState, change: number): void {
+  const counter = COUNTERS[state];
+  if (counter) header[counter] = Math.max(0, header[counter] + change);
+}
+
+export class StripeMap {
+  readonly header: View<typeof MapHeader>;
+  /** Raised when a reservation ends or stripes become free. */
+  readonly spaceChanged = new Signal();
+  /** Free in the map, but being written. */
+  private readonly reserved = new Set<number>();
+  /** Free in the map, but a crash would bring back an entry that uses them. */
+  private readonly retired = new Set<number>();
+  private readonly commits = new SharedRounds(() => this.commitOnce());
+  private cursor = 0;
+
+  constructor(
+    readonly pages: PageStore,
+    readonly geometry: TierGeometry,
+    private readonly set: DriveSet,
+  ) {
+    this.header = MapHeader.at(pages.header);
+  }
+
+  get availableStripes(): number {
+    return this.geometry.physicalStripes - this.header.usedPhysical - this.reserved.size - this.retired.size;
+  }
+
+  get retiredStripes(): number {
+    return this.retired.size;
+  }
+
+  get reservedStripes(): number {
+    return this.reserved.size;
+  }
+
+  /** A copy of the entry. */
+  get(stripe: number): Promise<StripeEntry> {
+    const page = this.entryPage(stripe);
+    return this.pages.view([page], (get) => this.decode(get(page), stripe));
+  }
+
+  /** The stripes in use in a range, with their entries. */
+  async *entries(from = 0, to = this.geometry.logicalStripes): AsyncGenerator<[number, StripeEntry]> {
+    const { entriesPerPage, logicalStripes } = this.geometry;
+    for (let stripe = from; stripe < Math.min(to, logicalStripes); stripe++) {
+      if (!this.pages.wasWritten(this.entryPage(stripe))) stripe += entriesPerPage - 1 - (stripe % entriesPerPage);
+      else {
+        const entry = await this.get(stripe);
+        if (entry.state !== StripeState.Invalid) yield [stripe, entry];
+      }
+    }
+  }
+
+  /** The caller holds the stripes' locks, and has written the data that the entries describe. */
+  async put(...updates: [number, StripeEntry][]): Promise<void> {
+    const { geometry, header } = this;
+    const befores: StripeEntry[] = [];
+    for (const [stripe] of updates) befores.push(await this.get(stripe));
+    const usages = new Map<number, number>();
+    for (const [entries, sign] of [
+      [befores, -1],
+      [updates.map(([, entry]) => entry), 1],
+    ] as const) {
+      for (const { physical, blocks } of entries.flatMap((entry) => geometry.claimsOf(entry))) {
+        usages.set(physical, (usages.get(physical) ?? 0) + sign * blocks);
+      }
+    }
+    const changed = [...usages].filter(([, change]) => change !== 0);
+    const pages = [
+      ...updates.map(([stripe]) => this.entryPage(stripe)),
+      ...changed.map(([physical]) => this.usagePage(physical)),
+    ];
+    await this.change(pages, (get) => {
+      for (const [index, [stripe, entry]] of updates.entries()) {
+        get(this.entryPage(stripe)).set(geometry.entry.encode(entry), this.entryOffset(stripe));
+        countStripe(header, befores[index].state, -1);
+        countStripe(header, entry.state, 1);
+      }
+      for (const [physical, change] of changed) {
+        const page = get(this.usagePage(physical));
+        this.storeUsage(page, physical, Math.max(0, usageIn(page, physical) + change));
+      }
+    });
+  }
+
+  changeHeader(values: Partial<Plain<typeof MapHeader>>): Promise<void> {
+    return this.change([HEADER_PAGE], () => Object.assign(this.header, values));
+  }
+
+  /** The blocks in use in each physical stripe of one page, from `first` on. */
+  usagesFrom(first: number): Promise<number[]> {
+    const page = this.usagePage(first);
+    const count = Math.min(USAGES_PER_PAGE - (first % USAGES_PER_PAGE), this.geometry.physicalStripes - first);
+    return this.pages.view([page], (get) => range(count).map((index) => usageIn(get(page), first + index)));
+  }
+
+  usageOf(physical: number): Promise<number> {
+    const page = this.usagePage(physical);
+    return this.pages.view([page], (get) => usageIn(get(page), physical));
+  }
+
+  setUsage(physical: number, blocks: number): Promise<void> {
+    const page = this.usagePage(physical);
+    return this.change([page], (get) => this.storeUsage(get(page), physical, blocks));
+  }
+
+  /** Reserves the next free stripe while more than `floor` are free. With `beside`, one that can mirror that stripe. */
+  async reserve(floor: number, beside?: number): Promise<number | undefined> {
+    const { physicalStripes, driveCount } = this.geometry;
+    const isSuitable = (physical: number): boolean =>
+      !this.reserved.has(physical) &&
+      !this.retired.has(physical) &&
+      (beside === undefined || (physical - beside) % driveCount !== 0);
+    let from = this.cursor;
+    for (let looked = 0; looked < physicalStripes && this.availableStripes > floor; ) {
+      const first = from;
+      const end = Math.min(physicalStripes, first - (first % USAGES_PER_PAGE) + USAGES_PER_PAGE);
+      const page = this.usagePage(first);
+      const found = await this.pages.view([page], (get) => {
+        for (let physical = first; physical < end && this.availableStripes > floor; physical++) {
+          if (usageIn(get(page), physical) > 0 || !isSuitable(physical)) continue;
+          this.reserved.add(physical);
+          this.cursor = (physical + 1) % physicalStripes;
+          return physical;
+        }
+        return undefined;
+      });
+      if (found !== undefined) return found;
+      looked += end - first;
+      from = end % physicalStripes;
+    }
+    return undefined;
+  }
+
+  unreserve(physical: number): void {
+    this.reserved.delete(physical);
+    this.spaceChanged.raise();
+  }
+
+  /** Makes every change so far durable, after the data that it describes. */
+  commit(): Promise<void> {
+    return this.commits.cover();
+  }
+
+  private change(pages: number[], work: (get: (page: number) => Buffer) => void): Promise<void> {
+    const noted = (get: (page: number) => Buffer): void => {
+      work(get);
+      this.commits.noteChange();
+    };
+    return this.pages.change([...new Set(pages)], noted, () => this.commit());
+  }
+
+  private async commitOnce(): Promise<void> {
+    let freed: number[] = [];
+    const taken = (): void => {
+      freed = [...this.retired];
+    };
+    await this.pages.commit(taken, () => this.set.sync());
+    for (const { start, count } of runsOf(freed)) {
+      for (const drive of this.geometry.drives)
+        await this.set.discard(this.geometry.rowAt(start, drive), count * UNIT_BLOCKS);
+    }
+    for (const physical of freed) this.retired.delete(physical);
+    this.spaceChanged.raise();
+  }
+
+  private storeUsage(page: Buffer, physical: number, blocks: number): void {
+    const change = Number(blocks > 0) - Number(usageIn(page, physical) > 0);
+    page.writeUInt16LE(blocks, 2 * (physical % USAGES_PER_PAGE));
+    this.header.usedPhysical = Math.max(0, this.header.usedPhysical + change);
+    if (change < 0) this.retired.add(physical);
+    this.reserved.delete(physical);
+  }
+
+  private decode(page: Buffer, stripe: number): StripeEntry {
+    const entry = this.geometry.entry.decode(page, this.entryOffset(stripe));
+    if (!this.geometry.isSound(entry)) throw new Damage(`the map's entry for stripe ${stripe} is impossible`);
+    entry.present = Buffer.from(entry.present);
+    return entry;
+  }
+
+  private entryPage(stripe: number): number {
+    return this.geometry.firstEntryPage + Math.floor(stripe / this.geometry.entriesPerPage);
+  }
+
+  private entryOffset(stripe: number): number {
+    return (stripe % this.geometry.entriesPerPage) * this.geometry.entry.sizeBytes;
+  }
+
+  private usagePage(physical: number): number {
+    return this.geometry.firstUsagePage + Math.floor(physical / USAGES_PER_PAGE);
+  }
+}
+
+function usageIn(page: Buffer, physical: number): number {
+  return page.readUInt16LE(2 * (physical % USAGES_PER_PAGE));
+}

@@ -1,0 +1,191 @@
+/** The label in the first and last block of every member. It fills one sector, so a crash cannot tear it. */
+import { BLOCK_BYTES, newBlocks, overlaps, type Run } from '../base/blocks.js';
+import { crc32c, isSealed, seal } from '../base/crc.js';
+import { DeviceError, Refusal } from '../base/errors.js';
+import { array, bytes, flag, nested, type Plain, struct, text, u8, u16, u32, u64 } from '../base/struct.js';
+import { formatBlocks } from '../base/text.js';
+import { isSensible, zoneBlocksFor } from '../cce/workload.js';
+import { MAX_LOG_BLOCKS, MIN_LOG_BLOCKS } from '../dcd/format.js';
+import { type BlockDevice, readBlocks } from '../device/block-device.js';
+import { MAX_DRIVES, TierGeometry } from '../tiers/format.js';
+
+export const FORMAT_VERSION = 1;
+export const MAX_NAME_BYTES = 64;
+export const MAX_ODSC_BLOCKS = 2 ** 18;
+export const NO_MEMBER = 0xff;
+export const RAID_KINDS = ['none', 'raid1', 'tiered'] as const;
+
+const MAGIC = Buffer.from('dcdfsvol');
+const Region = struct(16, { start: u64(0), count: u64(8) });
+
+// Every later format keeps the magic, the version and the closing checksum where they are.
+const LabelStruct = struct(512, {
+  magic: bytes(0, 8),
+  version: u32(8),
+  uuid: bytes(16, 16),
+  /** Grows with each update. The newest label speaks for the volume. */
+  generation: u64(32),
+  /** Counts the times that the volume was opened for writing. */
+  session: u64(40),
+  isRaw: flag(48),
+  raid: u8(49),
+  driveCount: u8(50),
+  hasLogDevice: flag(51),
+  isInUse: flag(52),
+  needsCheck: flag(53),
+  /** A bit for each drive that has missed writes. */
+  outOfDate: u16(54),
+  rebuilding: u8(56),
+  rebuiltStripes: u64(64),
+  odsc: nested(72, Region),
+  flushzone: nested(88, Region),
+  /** On the log device, if there is one. */
+  log: nested(104, Region),
+  /** The home area, or each drive's share of the stripes. */
+  data: nested(120, Region),
+  map: nested(136, Region),
+  logDeviceFlushzone: nested(152, Region),
+  name: text(168, MAX_NAME_BYTES),
+  hostName: text(232, 64),
+  machineId: text(296, 16),
+  /** Random, and new when a drive is replaced, so that its predecessor is never taken for it. */
+  memberIds: array(u32(312), 4, MAX_DRIVES + 1),
+
+  // The rest is each member's own. The log device comes after the drives.
+  member: u8(400),
+  memberBlocks: u64(408),
+  workload: nested(416, struct(8, { count: u32(0), blocksEach: u32(4) })),
+});
+
+export type Label = Omit<Plain<typeof LabelStruct>, 'magic' | 'version'>;
+export type OwnFields = Pick<Label, 'member' | 'memberBlocks' | 'workload'>;
+export type SharedFields = Omit<Label, keyof OwnFields>;
+
+export function encodeLabel(label: Label): Buffer {
+  const block = newBlocks();
+  block.set(seal(LabelStruct.encode({ ...label, magic: MAGIC, version: FORMAT_VERSION })));
+  return block;
+}
+
+export function blankLabel(): Label {
+  return { ...LabelStruct.decode(LabelStruct.encode({})), rebuilding: NO_MEMBER };
+}
+
+export function checkName(name: string): void {
+  if (Buffer.byteLength(name) > MAX_NAME_BYTES)
+    throw new Refusal(`the label has ${Buffer.byteLength(name)} bytes, and ${MAX_NAME_BYTES} is the most`);
+  if (name.includes('\0')) throw new Refusal('the label cannot hold a NUL character');
+}
+
+export function seedOf({ uuid }: SharedFields): number {
+  return crc32c(uuid);
+}
+
+export function formatUuid(uuid: Buffer): string {
+  return uuid.toString('hex').replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-');
+}
+
+export function flushzoneOf(
+  label: Pick<SharedFields, 'driveCount' | 'flushzone' | 'logDeviceFlushzone'>,
+  member: number,
+): Run {
+  return member === label.driveCount ? label.logDeviceFlushzone : label.flushzone;
+}
+
+type Shape = Pick<SharedFields, 'raid' | 'driveCount' | 'data'>;
+
+export function tierGeometryOf({ raid, driveCount, data }: Shape): TierGeometry | undefined {
+  const kind = RAID_KINDS[raid];
+  return kind === 'none' ? undefined : new TierGeometry(kind, driveCount, data.start, data.count);
+}
+
+export function homeBlocksOf(label: Shape): number {
+  return tierGeometryOf(label)?.blockCount ?? label.data.count;
+}
+
+export function regionsOf(label: SharedFields, member: number): Run[] {
+  if (member === label.driveCount) return [label.logDeviceFlushzone, label.log];
+  return [label.odsc, label.flushzone, label.data, label.map, ...(label.hasLogDevice ? [] : [label.log])];
+}
+
+function isSound(label: Label): boolean {
+  const { raid, driveCount, member, workload } = label;
+  const regions = regionsOf(label, member).filter(({ count }) => count > 0);
+  const isApart = (region: Run, index: number): boolean =>
+    regions.slice(0, index).every((other) => !overlaps(other, region.start, region.count));
+  return (
+    raid < RAID_KINDS.length &&
+    driveCount >= raid + 1 &&
+    driveCount <= (raid === 0 ? 1 : MAX_DRIVES) &&
+    member < driveCount + Number(label.hasLogDevice) &&
+    (label.rebuilding === NO_MEMBER || (raid > 0 && label.rebuilding < driveCount)) &&
+    Math.max(label.generation, label.session, label.memberBlocks) < 2 ** 50 &&
+    regions.every(
+      (region, index) => region.start > 0 && region.start + region.count < label.memberBlocks && isApart(region, index),
+    ) &&
+    label.log.count >= MIN_LOG_BLOCKS &&
+    label.log.count <= MAX_LOG_BLOCKS &&
+    label.odsc.count <= MAX_ODSC_BLOCKS &&
+    homeBlocksOf(label) >= 256 &&
+    (tierGeometryOf(label)?.mapBlocks ?? 0) <= label.map.count &&
+    (workload.count === 0 || (isSensible(workload) && zoneBlocksFor(workload) <= flushzoneOf(label, member).count))
+  );
+}
+
+export interface FoundLabel {
+  label: Label;
+  /** The first block still says dcdfs. If not, something else may have taken the drive over. */
+  isMarked: boolean;
+  damagedCopy?: 'first' | 'last';
+}
+
+async function readCopy(
+  device: BlockDevice,
+  block: number,
+  name: string,
+): Promise<{ isMarked: boolean; label?: Label }> {
+  const data = (await readBlocks(device, block)).subarray(0, LabelStruct.sizeBytes);
+  const { magic, version, ...label } = LabelStruct.decode(data);
+  if (!magic.equals(MAGIC)) return { isMarked: false };
+  if (!isSealed(data)) return { isMarked: true };
+  if (version > FORMAT_VERSION) {
+    throw new NewerFormat(
+      `${name} has format version ${version}, and this dcdfs knows only version ${FORMAT_VERSION}; upgrade dcdfs`,
+    );
+  }
+  return { isMarked: true, label: version === FORMAT_VERSION && isSound(label) ? label : undefined };
+}
+
+export class NewerFormat extends Refusal {}
+
+export async function readLabel(device: BlockDevice, name: string): Promise<FoundLabel> {
+  const notOurs = new Refusal(`${name} is not a dcdfs volume; mkfs.dcdfs makes one`);
+  if (device.blockCount < 1) throw notOurs;
+  let failure: unknown;
+  const tryCopy = (block: number): ReturnType<typeof readCopy> =>
+    readCopy(device, block, name).catch((error) => {
+      if (!(error instanceof DeviceError)) throw error;
+      failure = error;
+      return { isMarked: true };
+    });
+  const first = await tryCopy(0);
+  const memberBlocks = first.label?.memberBlocks ?? device.blockCount;
+  if (memberBlocks > device.blockCount) {
+    const sizes = `${formatBlocks(device.blockCount)} (${device.blockCount * BLOCK_BYTES} bytes) of its ${formatBlocks(memberBlocks)}`;
+    throw new Refusal(`${name} is truncated: it has ${sizes}; restore the whole image`);
+  }
+  const last = await tryCopy(memberBlocks - 1);
+  const backup =
+    last.label?.memberBlocks === memberBlocks && (first.label?.uuid.equals(last.label.uuid) ?? true)
+      ? last.label
+      : undefined;
+  const label = backup && backup.generation > (first.label?.generation ?? -1) ? backup : first.label;
+  if (!label)
+    throw (
+      failure ??
+      (first.isMarked || last.isMarked
+        ? new Refusal(`both labels of ${name} are damaged; restore it from a backup`)
+        : notOurs)
+    );
+  return { label, isMarked: first.isMarked, damagedCopy: first.label ? (backup ? undefined : 'last') : 'first' };
+}

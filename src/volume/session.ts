@@ -1,0 +1,64 @@
+/** A filesystem on an open volume. */
+import { messageOf } from '../base/errors.js';
+import { Overlay } from '../device/overlay.js';
+import type { Filesystem } from '../fs/filesystem.js';
+import { type OpenOptions, openFilesystem } from '../fs/open.js';
+import type { Drive } from './roster.js';
+import { Volume, type VolumeOptions } from './volume.js';
+
+export type SessionOptions = Omit<VolumeOptions, 'onFailure' | 'expects'> & Omit<OpenOptions, 'onFailure' | 'overLog'>;
+
+export interface Session {
+  readonly volume: Volume;
+  readonly fs: Filesystem;
+  /** Why the volume has turned read-only, if it has. */
+  failure(): string | undefined;
+  /** Returns once everything is durable. */
+  close(): Promise<void>;
+  /** Stops all work, and leaves the volume as a crash would. */
+  abandon(): Promise<void>;
+}
+
+export async function openSession(drives: readonly Drive[], options: SessionOptions): Promise<Session> {
+  let fs: Filesystem | undefined;
+  let failure: string | undefined;
+  let reports = 0;
+  const onFailure = (error: unknown): void => {
+    fs?.turnReadOnly();
+    failure ??= messageOf(error);
+    const isBug = error instanceof Error && ['Error', 'TypeError', 'RangeError'].includes(error.constructor.name);
+    if (++reports <= 20) options.report?.(`the volume is now read-only: ${isBug ? error.stack : messageOf(error)}`);
+  };
+  const volume = await Volume.open(drives, { ...options, expects: 'filesystem', onFailure });
+  try {
+    fs = await openFilesystem(options.readOnly ? new Overlay(volume.device) : volume.device, options.environment, {
+      ...options,
+      overLog: volume.dcd !== undefined,
+      // The paper checkpoints each transaction as soon as it has committed.
+      checkpointBlocks: options.discreet === 'strict' ? 1 : options.checkpointBlocks,
+      onFailure: (error) => {
+        volume.noteFailure(error);
+        onFailure(error);
+      },
+    });
+  } catch (error) {
+    volume.noteFailure(error);
+    await volume.abandon();
+    throw error;
+  }
+  const opened = fs;
+  const abandon = (): Promise<void> => {
+    opened.abandon();
+    return volume.abandon();
+  };
+  const close = async (): Promise<void> => {
+    try {
+      await opened.close();
+    } catch (error) {
+      await abandon();
+      throw error;
+    }
+    await volume.close();
+  };
+  return { volume, fs: opened, failure: () => failure, close, abandon };
+}

@@ -1,0 +1,146 @@
+/** Cuts the power at every write that reaches a drive, and checks what the whole stack makes of the result. */
+import { spawnSync } from 'node:child_process';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { checkUnmounted } from '../../fsck/device-check.js';
+import { exportImage } from '../../fsck/export.js';
+import { describeFinding } from '../../fsck/findings.js';
+import { overlaps } from '../../src/base/blocks.js';
+import { crc32c } from '../../src/base/crc.js';
+import { messageOf } from '../../src/base/errors.js';
+import { Random } from '../../src/sim/random.js';
+import { flushzoneOf, NO_MEMBER } from '../../src/volume/label.js';
+import { readRoster } from '../../src/volume/roster.js';
+import { firstViolation } from './model.js';
+
+const crcs = new WeakMap();
+
+/** Tells crash states apart by what is on the platters, the flushzones' noise aside. */
+function fingerprintOf(media, label) {
+  let [low, high] = [0, 0];
+  for (const [index, { blocks }] of media.entries()) {
+    const zone = flushzoneOf(label, label.hasLogDevice && index === label.driveCount ? index : 0);
+    for (const [block, data] of blocks) {
+      if (overlaps(zone, block, 1)) continue;
+      // The CRC of a block that ends in its own CRC is always the same, so the halves are taken apart.
+      if (!crcs.has(data))
+        crcs.set(data, crc32c(data.subarray(0, 256)) ^ Math.imul(crc32c(data.subarray(256)), 0x9e3779b1));
+      const mixed = Math.imul(crcs.get(data) ^ Math.imul(block * 17 + index, 0x85ebca6b), 0xc2b2ae35);
+      low = (low + (mixed ^ (mixed >>> 15))) | 0;
+      high = (high + Math.imul(mixed ^ (mixed >>> 13), 0x27d4eb2f)) | 0;
+    }
+  }
+  return `${low}/${high}`;
+}
+
+export class Tally {
+  states = new Set();
+  inRecovery = 0;
+  degraded = 0;
+  passedE2fsck = 0;
+  failures = [];
+  /** What the workloads made the stack do. */
+  covered = {};
+  checked = new Set();
+
+  cover(counts) {
+    for (const [name, count] of Object.entries(counts)) this.covered[name] = (this.covered[name] ?? 0) + count;
+  }
+}
+
+export class Harness {
+  /** `recoveryShare` of the states are cut again during recovery, and `e2fsckShare` are also exported and checked. */
+  constructor(config, tally, name, { recoveryShare = 0.02, e2fsckShare = 0, cutsPerWrite = 1 } = {}) {
+    Object.assign(this, { config, tally, name, recoveryShare, e2fsckShare, cutsPerWrite });
+    this.random = new Random(name);
+    this.cuts = [];
+  }
+
+  /** From now on every change of the rig's drives is a crash point. `history` names what the models have been through. */
+  watch(rig, models, history = () => this.name) {
+    const cut = (count = this.cutsPerWrite) => {
+      const expected = models.map(({ root, allowed }) => ({ root, allowed }));
+      const key = `${history()}/${expected.map(({ allowed }) => allowed.length)}`;
+      for (let index = 0; index < count; index++)
+        this.cuts.push({ rig, media: rig.crashImage(this.random), expected, key });
+    };
+    for (const drive of rig.drives) drive.onChange = () => cut();
+    return cut;
+  }
+
+  async verifyAll() {
+    for (const cut of this.cuts.splice(0)) await this.verify(cut, false);
+  }
+
+  async verify(cut, isInRecovery) {
+    const { tally, config, random } = this;
+    const state = `${config.name}/${fingerprintOf(cut.media, cut.rig.label)}`;
+    if (tally.checked.size === tally.checked.add(`${state}/${cut.key}`).size) return;
+    if (isInRecovery && !tally.states.has(state)) tally.inRecovery++;
+    tally.states.add(state);
+
+    const rig = cut.rig.successor(cut.media, { ...config.drive, timed: false }, random.below(2 ** 31));
+    const again = [];
+    if (!isInRecovery && random.chance(this.recoveryShare)) {
+      for (const drive of rig.drives) drive.onChange = () => again.push({ ...cut, media: rig.crashImage(random) });
+    }
+    try {
+      if (random.chance(this.e2fsckShare)) await this.checkWithE2fsck(rig.reboot());
+      await (rig.label.raid > 0 ? this.checkArray(rig, cut.expected) : this.check(rig, rig.named, cut.expected));
+    } catch (error) {
+      tally.failures.push(
+        `${this.name}: ${error.constructor.name === 'Error' ? error.message : `${error.constructor.name}: ${messageOf(error)}`}`,
+      );
+      if (process.env.DEBUG) console.error(this.name, error);
+    }
+    for (const nested of again) await this.verify(nested, true);
+  }
+
+  async check(rig, drives, expected, options = {}) {
+    const read = async (paths, { volume, failure }) => {
+      const root = await firstViolation(paths, expected);
+      if (root) throw new Error(`${root} is in no allowed state`);
+      if (failure()) throw new Error(failure());
+      await volume.rebuilder?.finish();
+      return volume.label;
+    };
+    const label = await rig.with(read, { ...this.config.mount, ...options }, drives);
+    for (const drive of rig.drives) drive.onChange = undefined;
+    const { code, findings, summary } = await rig.fsck({ drives });
+    if (code !== 0) throw new Error(`fsck: ${findings[0] ? describeFinding(findings[0], false) : summary}`);
+    return label;
+  }
+
+  /** A drive goes missing too: either together with the crash, or after the recovery from it. */
+  async checkArray(rig, expected) {
+    const { random, tally } = this;
+    const without = (gone) => rig.named.filter((_, index) => index !== gone);
+    if (this.config.replaces) {
+      // The old drive is gone, and the new one is the last. Until it has a label, it is no member.
+      await this.check(rig, rig.named, expected, { degraded: true });
+      const { shared, members } = await rig.run(readRoster(rig.named, false));
+      if (members.includes(undefined) || shared.rebuilding !== NO_MEMBER) return;
+    } else if (random.chance(0.5)) {
+      tally.degraded++;
+      return this.check(rig, without(random.below(rig.drives.length)), expected, { degraded: true });
+    } else await this.check(rig, rig.named, expected);
+    const { code, findings, summary } = await rig.run(checkUnmounted(rig.named, rig.machine, false));
+    if (code !== 0) throw new Error(`device-check: ${findings[0]?.what ?? summary}`);
+    tally.degraded++;
+    await this.check(rig, without(random.below(rig.drives.length)), expected, { degraded: true });
+  }
+
+  async checkWithE2fsck(rig) {
+    const folder = mkdtempSync(join(tmpdir(), 'dcdfs-crash-'));
+    try {
+      const image = join(folder, 'export.img');
+      await exportImage(rig.named, image, rig.machine);
+      const { status, stdout } = spawnSync('e2fsck', ['-fn', image], { encoding: 'utf8', timeout: 30_000 });
+      if (status !== 0 || stdout.includes('? no')) throw new Error(`e2fsck: ${stdout}`);
+      this.tally.passedE2fsck++;
+    } finally {
+      rmSync(folder, { recursive: true });
+    }
+  }
+}
