@@ -2,7 +2,7 @@
 import { BLOCK_BYTES, newBlocks } from '../base/blocks.js';
 import { rawCrc, rawCrcWithout } from '../base/crc.js';
 import type { Timestamp } from '../base/environment.js';
-import { be32, be64, bytes, split, struct, u8, type View } from '../base/struct.js';
+import { be32, be64, bytes, type Plain, split, struct, u8, type View } from '../base/struct.js';
 
 export const JBD2_MAGIC = 0xc03b3998;
 export const MIN_JOURNAL_BLOCKS = 1024;
@@ -153,12 +153,14 @@ export class JournalCodec {
   }
 
   /** The header of a descriptor, revoke or commit block that passes its checksum. */
-  parseHeader(block: Buffer): View<typeof JournalHeader> | undefined {
+  parseHeader(block: Buffer): Plain<typeof JournalHeader> | undefined {
     const header = JournalHeader.at(block);
     if (header.magic !== JBD2_MAGIC || !(header.type in BlockType) || header.type === BlockType.Superblock)
       return undefined;
     const offset = checksumOffset(block);
-    return block.readUInt32BE(offset) === rawCrcWithout(this.seed, block, offset) ? header : undefined;
+    return block.readUInt32BE(offset) === rawCrcWithout(this.seed, block, offset)
+      ? JournalHeader.decode(block)
+      : undefined;
   }
 
   private seal(block: Buffer): Buffer {

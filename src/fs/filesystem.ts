@@ -3,7 +3,10 @@
  * to check. Every call that returns the attributes of a name also holds the inode, until `release`: a held inode
  * outlives its last name.
  */
+
+import { range, splitRun } from '../base/blocks.js';
 import { Damage, Errno, ignore } from '../base/errors.js';
+import { DESCRIPTORS_PER_BLOCK } from '../ext4/group.js';
 import { ROOT_INODE } from '../ext4/inode.js';
 import { changeAttributes, getXattr, isAtimeDue, listXattrs, setXattr } from './attributes.js';
 import type { Core } from './core.js';
@@ -51,6 +54,7 @@ export class Filesystem {
       if (!root.isDirectory) throw root.damage('is the root, but not a directory');
     });
     try {
+      await recountFree(core);
       await core.orphans.load(core);
       await filesystem.lifetimes.finishOrphans();
     } catch (error) {
@@ -274,6 +278,27 @@ export class Filesystem {
     await this.core.journal.commit();
     return attempt().catch((again) => this.retryWithSpace(again, attempt, triesLeft - 1));
   }
+}
+
+/** The groups hold the true counts. The kernel, which may have written this filesystem, lets the totals lag. */
+async function recountFree(core: Core): Promise<void> {
+  const free = { freeBlocks: 0, freeInodes: 0 };
+  for (const { start, count } of splitRun({ start: 0, count: core.geometry.groupCount }, DESCRIPTORS_PER_BLOCK)) {
+    const counts = await core.run((operation) =>
+      range(count)
+        .map((index) => operation.descriptor(start + index))
+        .map(({ freeBlocks, freeInodes }) => ({ freeBlocks, freeInodes })),
+    );
+    for (const { freeBlocks, freeInodes } of counts) {
+      free.freeBlocks += freeBlocks;
+      free.freeInodes += freeInodes;
+    }
+  }
+  await core.run((operation) => {
+    const { freeBlocks, freeInodes } = operation.superblock;
+    if (freeBlocks !== free.freeBlocks || freeInodes !== free.freeInodes)
+      Object.assign(operation.editSuperblock(), free);
+  });
 }
 
 function isNoSpace(error: unknown): boolean {

@@ -7,7 +7,8 @@
  * | a break, and no commit block after it               | the end            | the rest is dropped     |
  * | a commit block after a bad block or a break         | damage             | refused, or salvaged    |
  */
-import { blockAt, newBlocks } from '../base/blocks.js';
+
+import { BLOCK_BYTES, blockAt } from '../base/blocks.js';
 import { Damage } from '../base/errors.js';
 import { readBlocks } from '../device/block-device.js';
 import {
@@ -19,6 +20,7 @@ import {
   parseRevokes,
   parseTags,
 } from '../ext4/jbd2.js';
+import { withScratch } from '../os/memory.js';
 import { JournalArea } from './area.js';
 import { type JournalPosition, writeJournalSuperblock } from './ring.js';
 
@@ -35,19 +37,21 @@ class Scan {
   /** How far from the start the committed transactions reach. */
   committedBlocks = 0;
   private distance = 0;
-  private window = { distance: 0, data: newBlocks(0) };
+  private windowDistance = -Infinity;
 
   constructor(
     private readonly area: JournalArea,
     private readonly codec: JournalCodec,
     private readonly start: number,
     public sequence: number,
+    private readonly window: Buffer,
     private readonly report: JournalSalvage,
   ) {}
 
-  async run(): Promise<void> {
+  async run(): Promise<this> {
     do while (await this.readTransaction());
     while (await this.skipDamage());
+    return this;
   }
 
   private async readTransaction(): Promise<boolean> {
@@ -101,12 +105,13 @@ class Scan {
     return false;
   }
 
+  /** Valid until the next call. */
   private async blockAt(distance: number): Promise<Buffer> {
-    const index = distance - this.window.distance;
-    if (index >= 0 && blockAt(this.window.data, index).length > 0) return blockAt(this.window.data, index);
-    this.window = { distance, data: newBlocks(WINDOW_BLOCKS) };
-    await this.area.read(this.area.advance(this.start, distance), this.window.data);
-    return blockAt(this.window.data, 0);
+    if (distance < this.windowDistance || distance >= this.windowDistance + WINDOW_BLOCKS) {
+      this.windowDistance = distance;
+      await this.area.read(this.area.advance(this.start, distance), this.window);
+    }
+    return blockAt(this.window, distance - this.windowDistance);
   }
 }
 
@@ -132,8 +137,9 @@ export async function recoverJournal(
   const refuse = (what: string): never => {
     throw new Damage(what);
   };
-  const scan = new Scan(area, new JournalCodec(uuid), start, nextSequence, salvage ?? refuse);
-  await scan.run();
+  const scan = await withScratch(WINDOW_BLOCKS * BLOCK_BYTES, (window) =>
+    new Scan(area, new JournalCodec(uuid), start, nextSequence, window, salvage ?? refuse).run(),
+  );
   for (const [target, image] of [...scan.images].sort(([a], [b]) => a - b)) await device.write(target, image);
   await device.order();
   // Parts of the next transaction may be lying in the ring. Its number is never used again.

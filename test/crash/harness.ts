@@ -82,12 +82,15 @@ export class Harness {
 
     const rig = cut.rig.successor(cut.media, { ...config.drive, timed: false }, random.below(2 ** 31));
     const again = [];
+    const losesDrive = rig.label.raid > 0 && !config.replaces && !isInRecovery && random.chance(0.5);
+    const gone = losesDrive ? random.below(rig.drives.length) : cut.gone;
     if (!isInRecovery && random.chance(this.recoveryShare)) {
-      for (const drive of rig.drives) drive.onChange = () => again.push({ ...cut, media: rig.crashImage(random) });
+      for (const drive of rig.drives)
+        drive.onChange = () => again.push({ ...cut, gone, media: rig.crashImage(random) });
     }
     try {
       if (random.chance(this.e2fsckShare)) await this.checkWithE2fsck(rig.reboot());
-      await (rig.label.raid > 0 ? this.checkArray(rig, cut.expected) : this.check(rig, rig.named, cut.expected));
+      await (rig.label.raid > 0 ? this.checkArray(rig, cut.expected, gone) : this.check(rig, rig.named, cut.expected));
     } catch (error) {
       tally.failures.push(
         `${this.name}: ${error.constructor.name === 'Error' ? error.message : `${error.constructor.name}: ${messageOf(error)}`}`,
@@ -113,7 +116,7 @@ export class Harness {
   }
 
   /** A drive goes missing too: either together with the crash, or after the recovery from it. */
-  async checkArray(rig, expected) {
+  async checkArray(rig, expected, goneAtCrash) {
     const { random, tally } = this;
     const without = (gone) => rig.named.filter((_, index) => index !== gone);
     if (this.config.replaces) {
@@ -121,9 +124,9 @@ export class Harness {
       await this.check(rig, rig.named, expected, { degraded: true });
       const { shared, members } = await rig.run(readRoster(rig.named, false));
       if (members.includes(undefined) || shared.rebuilding !== NO_MEMBER) return;
-    } else if (random.chance(0.5)) {
+    } else if (goneAtCrash !== undefined) {
       tally.degraded++;
-      return this.check(rig, without(random.below(rig.drives.length)), expected, { degraded: true });
+      return this.check(rig, without(goneAtCrash), expected, { degraded: true });
     } else await this.check(rig, rig.named, expected);
     const { code, findings, summary } = await rig.run(checkUnmounted(rig.named, rig.machine, false));
     if (code !== 0) throw new Error(`device-check: ${findings[0]?.what ?? summary}`);

@@ -4,6 +4,7 @@ import { fsck } from '../../fsck/fsck.js';
 import { formatExt4 } from '../../mkfs/ext4.js';
 import { formatVolume } from '../../mkfs/format.js';
 import { range } from '../../src/base/blocks.js';
+import { Errno } from '../../src/base/errors.js';
 import { FileType } from '../../src/ext4/inode.js';
 import { Filesystem } from '../../src/fs/filesystem.js';
 import { seededEnvironment } from '../../src/sim/clocks.js';
@@ -163,7 +164,9 @@ export class Paths {
   }
 
   async ino(path) {
-    return (await this.stat(path)).ino;
+    const found = await this.stat(path);
+    if (!found) throw new Errno('ENOENT');
+    return found.ino;
   }
 
   async place(path) {
