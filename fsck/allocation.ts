@@ -8,10 +8,10 @@ import {
   BLOCK_UNINIT,
   bitmapCrc,
   type DescriptorStruct,
-  descriptorCrc,
   fillImpliedBitmap,
   INODE_UNINIT,
   padBitmap,
+  sealDescriptor,
 } from '../src/ext4/group.js';
 import { FIRST_INODE, inodeBytes, isInodeSealed } from '../src/ext4/inode.js';
 import type { Survey } from './survey.js';
@@ -132,7 +132,7 @@ export async function checkAllocation(survey: Survey, isQuiet: boolean): Promise
   const free = { freeBlocks: 0, freeInodes: 0 };
   for (const [group, { wrong }] of checks.entries()) {
     const descriptor = survey.descriptor(group);
-    descriptor.checksum = descriptorCrc(descriptor, group, geometry);
+    sealDescriptor(descriptor, group, geometry);
     free.freeBlocks += descriptor.freeBlocks;
     free.freeInodes += descriptor.freeInodes;
     if (wrong.size > 0 && !isQuiet)

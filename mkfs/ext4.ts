@@ -14,10 +14,10 @@ import {
   bitmapCrc,
   DESCRIPTORS_PER_BLOCK,
   type Descriptor,
-  descriptorCrc,
   descriptorIn,
   INODE_UNINIT,
   padBitmap,
+  sealDescriptor,
 } from '../src/ext4/group.js';
 import {
   EXTENTS_FLAG,
@@ -272,7 +272,7 @@ class Formatter {
       descriptor.directories = 2;
       await device.write(descriptor.inodeBitmap, bitmap);
     } else descriptor.flags |= INODE_UNINIT;
-    descriptor.checksum = descriptorCrc(descriptor, group, geometry);
+    sealDescriptor(descriptor, group, geometry);
     superblock.freeBlocks += descriptor.freeBlocks;
     superblock.freeInodes += descriptor.freeInodes;
   }

@@ -11,7 +11,7 @@ import { formatBlocks } from '../src/base/text.js';
 import type { BlockDevice } from '../src/device/block-device.js';
 import { hasFeature, setFeature } from '../src/ext4/features.js';
 import { Geometry } from '../src/ext4/geometry.js';
-import { BLOCK_UNINIT, DESCRIPTORS_PER_BLOCK, descriptorCrc, descriptorIn, INODE_UNINIT } from '../src/ext4/group.js';
+import { BLOCK_UNINIT, DESCRIPTORS_PER_BLOCK, descriptorIn, INODE_UNINIT, sealDescriptor } from '../src/ext4/group.js';
 import { backupWrites } from '../src/fs/backups.js';
 import { findJournal, openFilesystem } from '../src/fs/open.js';
 import { Journal } from '../src/journal/journal.js';
@@ -88,7 +88,7 @@ async function addGroups(survey: Survey, blockCount: number): Promise<void> {
       freeInodes: old.inodesPerGroup,
       unusedInodes: old.inodesPerGroup,
     });
-    descriptor.checksum = descriptorCrc(descriptor, group, geometry);
+    sealDescriptor(descriptor, group, geometry);
   }
   for (const [index, data] of blocks.entries()) await workspace.write(geometry.descriptorBlock(index), data);
 }

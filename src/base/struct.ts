@@ -94,15 +94,19 @@ export const be32 = (offset: number): Field<number> => ({
 });
 
 /** One number kept in two fields. Exact up to 2^53, which is past every limit that is checked against it. */
-export const split = (low: Field<number>, high: Field<number>, lowRange = TWO_32): Field<number> => ({
-  offset: low.offset,
-  read: (data, base) => low.read(data, base) + high.read(data, base) * lowRange,
-  write(data, base, value) {
-    const upper = Math.floor(value / lowRange);
-    low.write(data, base, value - upper * lowRange);
-    high.write(data, base, upper);
-  },
-});
+export const split = (low: Field<number>, high: Field<number>, lowRange = TWO_32): Field<number> => {
+  const { read: readLow, write: writeLow } = low;
+  const { read: readHigh, write: writeHigh } = high;
+  return {
+    offset: low.offset,
+    read: (data, base) => readLow(data, base) + readHigh(data, base) * lowRange,
+    write(data, base, value) {
+      const upper = Math.floor(value / lowRange);
+      writeLow(data, base, value - upper * lowRange);
+      writeHigh(data, base, upper);
+    },
+  };
+};
 
 export const u64 = (offset: number): Field<number> => split(u32(offset), u32(offset + 4));
 export const i64 = (offset: number): Field<number> => split(u32(offset), i32(offset + 4));

@@ -40,6 +40,10 @@ export function descriptorCrc({ data, base }: Descriptor, group: number, geometr
   );
 }
 
+export function sealDescriptor(descriptor: Descriptor, group: number, geometry: Geometry): void {
+  descriptor.checksum = descriptorCrc(descriptor, group, geometry);
+}
+
 export function bitmapCrc(bitmap: Uint8Array, bitCount: number, geometry: Geometry): number {
   return rawCrc(geometry.checksumSeed, bitmap.subarray(0, bitCount / 8));
 }

@@ -159,6 +159,10 @@ export function xattrBlockCrc(data: Buffer, block: number, checksumSeed: number)
   return rawCrcWithout(seed, data, XattrBlockHeader.fields.checksum.offset);
 }
 
+export function sealXattrBlock(data: Buffer, block: number, checksumSeed: number): void {
+  XattrBlockHeader.at(data).checksum = xattrBlockCrc(data, block, checksumSeed);
+}
+
 export function readBlockXattrs(data: Buffer): Xattr[] | undefined {
   const { magic, blocks } = XattrBlockHeader.at(data);
   return magic === MAGIC && blocks === 1 ? parse(data, XattrBlockHeader.sizeBytes, true) : undefined;

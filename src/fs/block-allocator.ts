@@ -84,9 +84,12 @@ export class BlockAllocator {
   }
 
   private heldBack(group: number): Uint8Array | undefined {
-    if (this.freedIn.size === 0) return undefined;
-    const [first, second] = this.unreleased().flatMap((masks) => masks.get(group) ?? []);
-    return second ? first.map((byte, index) => byte | second[index]) : first;
+    let held: Uint8Array | undefined;
+    for (const [id, masks] of this.freedIn) {
+      const mask = id > this.journal.releasedId ? masks.get(group) : undefined;
+      held = held && mask ? held.map((byte, index) => byte | mask[index]) : (held ?? mask);
+    }
+    return held;
   }
 
   private stretchAt(operation: Operation, start: number, wanted: number): Run | undefined {
@@ -139,8 +142,7 @@ export class BlockAllocator {
       if (BITS_PER_BLOCK - countBits(cached.data, BITS_PER_BLOCK) !== descriptor.freeBlocks) {
         throw new Damage(`group ${group} is marked as untouched, but has blocks in use`);
       }
-      operation.editDescriptor(group).flags &= ~BLOCK_UNINIT;
-      descriptor.blockBitmapChecksum = bitmapCrc(cached.data, geometry.blocksPerGroup, geometry);
+      operation.editBitmap(Role.BlockBitmap, group, cached, 0, 0).flags &= ~BLOCK_UNINIT;
       return cached;
     }
     return operation.verified(
@@ -157,14 +159,12 @@ export class BlockAllocator {
     const group = geometry.groupOfBlock(start);
     const from = start % geometry.blocksPerGroup;
     const cached = this.bitmap(operation, group);
-    const descriptor = operation.editDescriptor(group);
+    const descriptor = operation.editBitmap(Role.BlockBitmap, group, cached, from, from + count);
     const change = isUsed ? -count : count;
     if (findBit(cached.data, isUsed, from, from + count) < from + count || descriptor.freeBlocks + change < 0) {
       throw new Damage(`the block bitmap of group ${group} is wrong near block ${start}`);
     }
-    operation.step.edit(cached);
     setBits(cached.data, from, from + count, isUsed);
-    descriptor.blockBitmapChecksum = bitmapCrc(cached.data, geometry.blocksPerGroup, geometry);
     descriptor.freeBlocks += change;
     operation.editSuperblock().freeBlocks += change;
   }

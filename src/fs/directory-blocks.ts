@@ -11,6 +11,11 @@ type DirectoryRole = Role.Leaf | Role.IndexRoot | Role.IndexInterior;
 
 const READ_AHEAD_BLOCKS = 8;
 
+function sealBlock({ data, checkedAs }: CachedBlock, ino: number, seed: number): void {
+  if (checkedAs === roleFor(Role.Leaf, ino)) sealLeaf(data, seed);
+  else new IndexNode(data, checkedAs === roleFor(Role.IndexRoot, ino)).seal(seed);
+}
+
 export class DirectoryBlocks {
   private readonly tree: ExtentTree;
 
@@ -40,7 +45,9 @@ export class DirectoryBlocks {
   }
 
   edit(cached: CachedBlock): Buffer {
-    this.inode.operation.step.edit(cached, () => this.seal(cached));
+    const { operation, ino, seed } = this.inode;
+    operation.step.edit(cached);
+    operation.step.sealLater(roleFor(Role.Leaf, cached.block), sealBlock, cached, ino, seed);
     return cached.data;
   }
 
@@ -55,15 +62,9 @@ export class DirectoryBlocks {
     const logical = this.count;
     const { physical } = this.tree.at(logical) ?? this.tree.fill(logical, 1, false);
     const cached = operation.create(physical, roleFor(role, ino));
+    this.edit(cached);
     if (role === Role.Leaf) packLeaf(cached.data, []);
-    operation.step.atEnd(() => this.seal(cached));
     this.inode.edit().sizeBytes = (logical + 1) * BLOCK_BYTES;
     return { logical, cached };
-  }
-
-  private seal({ data, checkedAs }: CachedBlock): void {
-    const { ino, seed } = this.inode;
-    if (checkedAs === roleFor(Role.Leaf, ino)) sealLeaf(data, seed);
-    else new IndexNode(data, checkedAs === roleFor(Role.IndexRoot, ino)).seal(seed);
   }
 }

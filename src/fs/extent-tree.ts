@@ -33,6 +33,10 @@ function canMerge(left: Extent, right: Extent): boolean {
   );
 }
 
+function sealNode(node: ExtentNode, seed: number): void {
+  node.seal(seed);
+}
+
 export class ExtentTree {
   constructor(private readonly inode: Inode) {}
 
@@ -120,7 +124,7 @@ export class ExtentTree {
   /** Unmaps and frees as much of a range as fits in one step. Returns whether that was all. */
   release(from: number, to: number): boolean {
     const { step, core } = this.inode.operation;
-    for (let count = 0; count < 256 && step.changedBlocks < 32; count++) {
+    for (let count = 0; count < 256 && step.edits < 48; count++) {
       const extent = this.from(from);
       if (!extent || extent.logical >= to) return true;
       const first = Math.max(from, extent.logical);
@@ -153,17 +157,19 @@ export class ExtentTree {
   }
 
   private edit({ node, cached }: Level): ExtentNode {
-    if (cached) this.inode.operation.step.edit(cached, () => node.seal(this.inode.seed));
-    else this.inode.edit();
+    const { step } = this.inode.operation;
+    if (cached) {
+      step.edit(cached);
+      step.sealLater(roleFor(Role.Extents, cached.block), sealNode, node, this.inode.seed);
+    } else this.inode.edit();
     return node;
   }
 
   private newNode(depth: number): { node: ExtentNode; block: number } {
     const { operation, ino } = this.inode;
     const block = operation.core.blocks.allocate(this.inode, 1, undefined, true).start;
-    const node = ExtentNode.inBlock(operation.create(block, roleFor(Role.Extents, ino)).data).reset(depth);
-    operation.step.atEnd(() => node.seal(this.inode.seed));
-    return { node, block };
+    const cached = operation.create(block, roleFor(Role.Extents, ino));
+    return { node: this.edit({ node: ExtentNode.inBlock(cached.data), cached, index: 0 }).reset(depth), block };
   }
 
   private fixKeys(path: Path, depth: number): void {

@@ -4,6 +4,7 @@ import { type Environment, randomU32 } from '../base/environment.js';
 import { Damage, Errno } from '../base/errors.js';
 import { bitmapCrc, INODE_UNINIT, padBitmap } from '../ext4/group.js';
 import { EXTRA_INODE_BYTES, FIRST_INODE, inodeBytes } from '../ext4/inode.js';
+import type { CachedBlock } from '../journal/cache.js';
 import { Inode, locateInode, readTableBlock } from './inode.js';
 import { type Operation, Role, roleFor } from './operation.js';
 
@@ -21,8 +22,7 @@ export class InodeAllocator {
     const { geometry } = operation;
     const { inodesPerGroup } = geometry;
     const group = this.chooseGroup(operation, geometry.groupOfInode(parent), isDirectory);
-    const bitmap = editBitmap(operation, group);
-    const index = findBit(bitmap, false, group === 0 ? FIRST_INODE - 1 : 0, inodesPerGroup);
+    const index = findBit(readBitmap(operation, group).data, false, group === 0 ? FIRST_INODE - 1 : 0, inodesPerGroup);
     const descriptor = operation.editDescriptor(group);
     const usedInodes = inodesPerGroup - descriptor.unusedInodes;
     if (index === inodesPerGroup || index > usedInodes)
@@ -73,34 +73,32 @@ export class InodeAllocator {
   }
 }
 
-function editBitmap(operation: Operation, group: number): Buffer {
+function readBitmap(operation: Operation, group: number): CachedBlock {
   const { geometry, step } = operation;
-  const descriptor = operation.editDescriptor(group);
+  const descriptor = operation.descriptor(group);
   const role = roleFor(Role.InodeBitmap, group);
   if (descriptor.flags & INODE_UNINIT) {
-    const { data } = operation.create(descriptor.inodeBitmap, role);
-    padBitmap(data, geometry.inodesPerGroup);
-    descriptor.flags &= ~INODE_UNINIT;
-    return data;
+    const cached = operation.create(descriptor.inodeBitmap, role);
+    padBitmap(cached.data, geometry.inodesPerGroup);
+    operation.editBitmap(Role.InodeBitmap, group, cached, 0, 0).flags &= ~INODE_UNINIT;
+    return cached;
   }
-  const cached = operation.verified(
+  return operation.verified(
     step.read(descriptor.inodeBitmap),
     role,
     (data) => bitmapCrc(data, geometry.inodesPerGroup, geometry) === descriptor.inodeBitmapChecksum,
     () => `the inode bitmap of group ${group}`,
   );
-  step.edit(cached);
-  return cached.data;
 }
 
 function account(operation: Operation, ino: number, isUsed: boolean, isDirectory: boolean): void {
   const { geometry } = operation;
   const group = geometry.groupOfInode(ino);
-  const bitmap = editBitmap(operation, group);
-  const descriptor = operation.editDescriptor(group);
+  const index = (ino - 1) % geometry.inodesPerGroup;
+  const bitmap = readBitmap(operation, group);
+  const descriptor = operation.editBitmap(Role.InodeBitmap, group, bitmap, index, index + 1);
   const change = isUsed ? 1 : -1;
-  setBit(bitmap, (ino - 1) % geometry.inodesPerGroup, isUsed);
-  descriptor.inodeBitmapChecksum = bitmapCrc(bitmap, geometry.inodesPerGroup, geometry);
+  setBit(bitmap.data, index, isUsed);
   descriptor.freeInodes -= change;
   if (isDirectory) descriptor.directories = Math.max(0, descriptor.directories + change);
   operation.editSuperblock().freeInodes -= change;

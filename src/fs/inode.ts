@@ -20,10 +20,17 @@ import {
   typeOf,
 } from '../ext4/inode.js';
 import type { CachedBlock } from '../journal/cache.js';
-import { type Operation, Role } from './operation.js';
+import { type Operation, Role, roleFor } from './operation.js';
 import type { Attributes } from './types.js';
 
 const READ_AHEAD_BLOCKS = 8;
+
+const partOf = (ino: number): number => 1 << ((ino - 1) % INODES_PER_BLOCK);
+
+/** A freed inode is all zeros, which needs no checksum. */
+function sealIfInUse(raw: RawInode, ino: number, checksumSeed: number): void {
+  if (raw.mode !== 0) sealInode(raw, inodeSeed(checksumSeed, ino, raw));
+}
 
 export class Inode {
   readonly raw: RawInode;
@@ -51,10 +58,11 @@ export class Inode {
 
   edit(): RawInode {
     if (!this.isEdited) {
-      const { step } = this.operation;
-      step.edit(this.cached);
-      // A freed inode is all zeros, which needs no checksum.
-      step.atEnd(() => this.raw.mode === 0 || sealInode(this.raw, this.seed));
+      const { step, geometry } = this.operation;
+      step.edit(this.cached, this.raw.base, this.raw.base + INODE_BYTES);
+      step.sealLater(roleFor(Role.InodeTable, this.ino), sealIfInUse, this.raw, this.ino, geometry.checksumSeed);
+      // Its checksum is behind until the transaction closes, so it must not be verified again.
+      this.cached.checkedParts |= partOf(this.ino);
       this.isEdited = true;
     }
     return this.raw;
@@ -108,7 +116,9 @@ export function locateInode(operation: Operation, ino: number): { block: number;
 
 export function readTableBlock(operation: Operation, block: number, usedBlocks: number): CachedBlock {
   const cached = operation.step.read(block, Math.min(READ_AHEAD_BLOCKS, usedBlocks));
-  return operation.verified(cached, Role.InodeTable, () => true, String);
+  if (cached.checkedAs !== Role.InodeTable) cached.checkedParts = 0;
+  cached.checkedAs = Role.InodeTable;
+  return cached;
 }
 
 export function loadInode(operation: Operation, ino: number): Inode {
@@ -122,7 +132,7 @@ export function loadInode(operation: Operation, ino: number): Inode {
   const inode = new Inode(operation, ino, cached);
   const { raw } = inode;
   if (raw.mode === 0) throw inode.damage('is named by an entry, but is not in use');
-  const part = 1 << ((ino - 1) % INODES_PER_BLOCK);
+  const part = partOf(ino);
   if (!(cached.checkedParts & part)) {
     const isSound =
       isInodeSealed(raw, inode.seed) &&

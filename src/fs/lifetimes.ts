@@ -1,5 +1,6 @@
 /** Counts who holds each inode, and deletes one that has lost both its names and its holders. */
 import { InFlight } from '../base/async.js';
+import { sleep } from '../base/environment.js';
 import { ignore } from '../base/errors.js';
 import { FileType, hasBlocks } from '../ext4/inode.js';
 import type { Core } from './core.js';
@@ -8,9 +9,14 @@ import { trimToSize } from './file-space.js';
 import type { Inode } from './inode.js';
 import { Xattrs } from './xattrs.js';
 
+/** Deletions wait this long for each other. In a row they cost a third of what they do between other requests. */
+const BATCH_MS = 10;
+
 export class Lifetimes {
   readonly deletions = new InFlight();
   private readonly holds = new Map<number, number>();
+
+  private batch: Promise<void> | undefined;
 
   constructor(private readonly core: Core) {}
 
@@ -31,7 +37,10 @@ export class Lifetimes {
   /** A deletion that fails leaves the inode on the orphan list, for the next mount. */
   reconsider(ino: number): void {
     if (this.holds.has(ino) || !this.core.orphans.has(ino)) return;
-    this.deletions.track(this.finish(ino)).catch(ignore);
+    this.batch ??= sleep(this.core.environment.clock, BATCH_MS).then(() => {
+      this.batch = undefined;
+    });
+    this.deletions.track(this.batch.then(() => this.finish(ino))).catch(ignore);
   }
 
   /** For mount and unmount, when nobody holds anything. */

@@ -3,11 +3,13 @@ import type { Timestamp } from '../base/environment.js';
 import { Damage } from '../base/errors.js';
 import type { Geometry } from '../ext4/geometry.js';
 import {
+  bitmapCrc,
   DESCRIPTORS_PER_BLOCK,
   type Descriptor,
-  descriptorCrc,
+  DescriptorStruct,
   descriptorIn,
   isDescriptorSound,
+  sealDescriptor,
 } from '../ext4/group.js';
 import { SUPERBLOCK_OFFSET, type Superblock, SuperblockStruct, sealSuperblock } from '../ext4/superblock.js';
 import type { CachedBlock } from '../journal/cache.js';
@@ -15,7 +17,10 @@ import type { Step } from '../journal/step.js';
 import type { Core } from './core.js';
 import { type Inode, loadInode } from './inode.js';
 
-/** What a block has been verified as. A block of a file adds its inode, because its checksum depends on that. */
+/**
+ * What a block has been verified as. A block of a file adds its inode, because its checksum depends on that.
+ * A role and its owner's or its block's number also make the key for sealing.
+ */
 export enum Role {
   Descriptors = 1,
   BlockBitmap,
@@ -32,10 +37,16 @@ export function roleFor(role: Role, owner: number): number {
   return owner * 16 + role;
 }
 
+function sealBitmap(role: Role, bitmap: Buffer, descriptor: Descriptor, group: number, geometry: Geometry): void {
+  if (role === Role.BlockBitmap) descriptor.blockBitmapChecksum = bitmapCrc(bitmap, geometry.blocksPerGroup, geometry);
+  else descriptor.inodeBitmapChecksum = bitmapCrc(bitmap, geometry.inodesPerGroup, geometry);
+  sealDescriptor(descriptor, group, geometry);
+}
+
 export class Operation {
   readonly geometry: Geometry;
   private readonly inodes: Inode[] = [];
-  private readonly editedGroups: number[] = [];
+
   private time: Timestamp | undefined;
 
   constructor(
@@ -72,7 +83,8 @@ export class Operation {
 
   editSuperblock(): Superblock {
     const { superblock } = this;
-    this.step.edit(this.step.read(0), () => sealSuperblock(superblock));
+    this.step.edit(this.step.read(0), SUPERBLOCK_OFFSET, SUPERBLOCK_OFFSET + SuperblockStruct.sizeBytes);
+    this.step.sealLater(0, sealSuperblock, superblock);
     return superblock;
   }
 
@@ -83,13 +95,22 @@ export class Operation {
   editDescriptor(group: number): Descriptor {
     const cached = this.descriptorBlock(group);
     const descriptor = descriptorIn(cached.data, group);
-    if (!this.editedGroups.includes(group)) {
-      this.step.edit(cached);
-      this.editedGroups.push(group);
-      this.step.atEnd(() => {
-        descriptor.checksum = descriptorCrc(descriptor, group, this.geometry);
-      });
-    }
+    this.step.edit(cached, descriptor.base, descriptor.base + DescriptorStruct.sizeBytes);
+    this.step.sealLater(roleFor(Role.Descriptors, group), sealDescriptor, descriptor, group, this.geometry);
+    return descriptor;
+  }
+
+  /** Call before changing bits of one of a group's bitmaps. Its checksum lies in the descriptor. */
+  editBitmap(
+    role: Role.BlockBitmap | Role.InodeBitmap,
+    group: number,
+    cached: CachedBlock,
+    fromBit: number,
+    toBit: number,
+  ): Descriptor {
+    const descriptor = this.editDescriptor(group);
+    this.step.edit(cached, fromBit >>> 3, (toBit + 7) >>> 3);
+    this.step.sealLater(roleFor(role, group), sealBitmap, role, cached.data, descriptor, group, this.geometry);
     return descriptor;
   }
 

@@ -6,6 +6,7 @@ import {
   inodeRoomBytes,
   readBlockXattrs,
   readInodeXattrs,
+  sealXattrBlock,
   storedBytes,
   writeBlockXattrs,
   writeInodeXattrs,
@@ -16,7 +17,7 @@ import {
 } from '../ext4/xattr.js';
 import type { CachedBlock } from '../journal/cache.js';
 import type { Inode } from './inode.js';
-import { Role } from './operation.js';
+import { Role, roleFor } from './operation.js';
 
 function isNamed({ prefix, suffix }: XattrName): (other: XattrName) => boolean {
   return (other) => other.prefix === prefix && other.suffix === suffix;
@@ -107,8 +108,12 @@ export class Xattrs {
   private edit(cached: CachedBlock): void {
     const { step, geometry } = this.inode.operation;
     step.edit(cached);
-    step.atEnd(() => {
-      XattrBlockHeader.at(cached.data).checksum = xattrBlockCrc(cached.data, cached.block, geometry.checksumSeed);
-    });
+    step.sealLater(
+      roleFor(Role.Xattrs, cached.block),
+      sealXattrBlock,
+      cached.data,
+      cached.block,
+      geometry.checksumSeed,
+    );
   }
 }

@@ -61,6 +61,7 @@ export class Ring {
   /** Takes the transaction's contents at once, so the next one may start filling as soon as this is called. */
   async commit(transaction: Transaction, dataWritten: () => Promise<void>): Promise<void> {
     const { device } = this.position.area;
+    for (const seal of transaction.sealers.values()) seal();
     const revoked = this.dropFreed(transaction);
     const blocks = this.freeze(transaction);
 

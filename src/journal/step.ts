@@ -3,7 +3,7 @@
  * locks. When it throws, every block is put back. When it needs a block that is not cached, it is undone the same
  * way and run again after the read. So it must change nothing but blocks, and leave the rest to `onSuccess`.
  */
-import { blockAt, blocksIn, type Run } from '../base/blocks.js';
+import { BLOCK_BYTES, blockAt, blocksIn, type Run } from '../base/blocks.js';
 import type { BlockCache, CachedBlock } from './cache.js';
 
 export class CacheMiss {
@@ -13,6 +13,8 @@ export class CacheMiss {
 export class Transaction {
   readonly dirty = new Set<CachedBlock>();
   readonly freed: Run[] = [];
+  /** Checksums are worked out once for each transaction, when it closes. */
+  readonly sealers = new Map<number, () => void>();
   hasOrderedData = false;
 
   constructor(readonly id: number) {}
@@ -24,18 +26,22 @@ export class Transaction {
 
 interface Undo {
   cached: CachedBlock;
-  /** Undefined for a block that the step brought into the cache. */
-  before: Buffer | undefined;
+  from: number;
+  to: number;
+  /** Where the old bytes lie in `saved`, or -1 for a block that the step brought into the cache. */
+  savedAt: number;
   checkedAs: number;
   checkedParts: number;
 }
 
+/** Only one step runs at any instant, so all of them share this. */
+let saved = Buffer.allocUnsafeSlow(16 * BLOCK_BYTES);
+
 export class Step {
   readonly orderedWrites: { block: number; data: Buffer }[] = [];
   private readonly undos: Undo[] = [];
-  private readonly finishers: (() => void)[] = [];
+  private savedBytes = 0;
   private readonly effects: (() => void)[] = [];
-  private readonly freed: Run[] = [];
   private isAdmitted = false;
 
   constructor(
@@ -50,7 +56,8 @@ export class Step {
     return this.transaction.id;
   }
 
-  get changedBlocks(): number {
+  /** At least the number of blocks changed. */
+  get edits(): number {
     return this.undos.length;
   }
 
@@ -67,14 +74,21 @@ export class Step {
     return cached;
   }
 
-  /** Call before changing a block. `finish` runs once, at the end of the step, and is the place for its checksum. */
-  edit(cached: CachedBlock, finish?: () => void): void {
-    if (!this.undos.some((undo) => undo.cached === cached)) {
-      this.enter();
-      const { checkedAs, checkedParts } = cached;
-      this.undos.push({ cached, before: this.cache.copyOf(cached.data), checkedAs, checkedParts });
-      if (finish) this.finishers.push(finish);
-    }
+  /** Call before changing a block, or the given bytes of it. */
+  edit(cached: CachedBlock, from = 0, to = BLOCK_BYTES): void {
+    for (const undo of this.undos) if (undo.cached === cached && undo.from <= from && undo.to >= to) return;
+    this.enter();
+    if (cached.isCommitted) cached.frozen ??= this.cache.copyOf(cached.data);
+    if (this.savedBytes + BLOCK_BYTES > saved.length) saved = Buffer.concat([saved], 2 * saved.length);
+    this.undos.push({
+      cached,
+      from,
+      to,
+      savedAt: this.savedBytes,
+      checkedAs: cached.checkedAs,
+      checkedParts: cached.checkedParts,
+    });
+    this.savedBytes += cached.data.copy(saved, this.savedBytes, from, to);
   }
 
   /** A zeroed block, whose old contents are never read. */
@@ -83,6 +97,15 @@ export class Step {
     cached.data.fill(0);
     cached.isFileData = false;
     return cached;
+  }
+
+  /**
+   * Has the transaction call `seal` with these arguments when it closes, once for each key. `seal` may change only
+   * blocks that this step has edited, and the arguments stay in memory until then.
+   */
+  sealLater<Args extends unknown[]>(key: number, seal: (...args: Args) => void, ...args: Args): void {
+    const { sealers } = this.transaction;
+    if (!sealers.has(key)) this.effects.push(() => sealers.set(key, bound(seal, args)));
   }
 
   /** `data` must stay as it is until the step's promise settles. */
@@ -102,11 +125,7 @@ export class Step {
   /** The caller must not reuse the blocks before the journal has released this transaction. */
   free(run: Run): void {
     this.enter();
-    this.freed.push(run);
-  }
-
-  atEnd(finish: () => void): void {
-    this.finishers.push(finish);
+    this.effects.push(() => this.transaction.freed.push(run));
   }
 
   onSuccess(effect: () => void): void {
@@ -118,18 +137,14 @@ export class Step {
     let result: T;
     try {
       result = work(this);
-      for (const finish of this.finishers) finish();
     } catch (error) {
-      for (const undo of this.undos) this.restore(undo);
+      for (const undo of this.undos.reverse()) this.restore(undo);
       throw error;
     }
-    for (const { cached, before } of this.undos) {
-      if (cached.isCommitted && !cached.isDirty) cached.frozen = before;
-      else this.cache.giveBuffer(before);
+    for (const { cached } of this.undos) {
+      if (!cached.isDirty) this.transaction.dirty.add(cached);
       cached.isDirty = true;
-      this.transaction.dirty.add(cached);
     }
-    for (const run of this.freed) this.transaction.freed.push(run);
     if (this.orderedWrites.length > 0) this.transaction.hasOrderedData = true;
     for (const effect of this.effects) effect();
     return result;
@@ -146,20 +161,24 @@ export class Step {
     if (cached) this.edit(cached);
     else {
       cached = this.cache.add(block, this.cache.takeBuffer());
-      this.undos.push({ cached, before: undefined, checkedAs: 0, checkedParts: 0 });
+      this.undos.push({ cached, from: 0, to: BLOCK_BYTES, savedAt: -1, checkedAs: 0, checkedParts: 0 });
     }
     cached.checkedAs = cached.checkedParts = 0;
     return cached;
   }
 
-  private restore({ cached, before, checkedAs, checkedParts }: Undo): void {
-    if (!before) {
+  private restore({ cached, from, to, savedAt, checkedAs, checkedParts }: Undo): void {
+    if (savedAt < 0) {
       this.cache.remove(cached);
       return;
     }
-    cached.data.set(before);
+    saved.copy(cached.data, from, savedAt, savedAt + to - from);
     cached.checkedAs = checkedAs;
     cached.checkedParts = checkedParts;
-    this.cache.giveBuffer(before);
   }
+}
+
+/** Made out here, so that the closure holds on to nothing of the step. */
+function bound<Args extends unknown[]>(seal: (...args: Args) => void, args: Args): () => void {
+  return () => seal(...args);
 }
