@@ -7,6 +7,7 @@ import { fileURLToPath } from 'node:url';
 import * as dcdfs from 'dcdfs';
 import { mountAt } from '../src/os/mount-table.js';
 import { run, syncFile } from './shell.js';
+import { appendsAndFlushes, type Workload } from './workloads.js';
 
 export const CLI = fileURLToPath(new URL('../dist/src/cli/bin/dcdfs.cjs', import.meta.url));
 
@@ -18,6 +19,8 @@ export interface Contender {
   /** In place of the experiment's drive. */
   drive?: DriveKind;
   driveCount?: number;
+  /** In place of the experiment's workload. */
+  workload?: Workload;
   format(images: string[]): Promise<unknown>;
   /** Returns a function that unmounts, and returns once all is durable. */
   mount(drives: string[], folder: string): Promise<() => Promise<unknown>>;
@@ -58,6 +61,17 @@ export const xfs = kernel('xfs', ['-qf']);
 export const btrfs = kernel('btrfs', ['-qf']);
 export const fuse2fs = fusePeer('fuse2fs', ext4.format, ['-f']);
 export const ntfs3g = fusePeer('ntfs-3g', ([image]) => run('mkntfs', ['-qFQ', image]), ['-o', 'no_detach']);
+
+/** No filesystem at all: what one append and one flush cost on the simulated disk as it is served here. */
+export const bareDisk: Contender = {
+  name: 'bare disk',
+  workload: appendsAndFlushes(),
+  format: async () => {},
+  async mount([drive], folder) {
+    fs.symlinkSync(drive, `${folder}/disk`);
+    return async () => fs.unlinkSync(`${folder}/disk`);
+  },
+};
 
 export function ours(
   options = '',

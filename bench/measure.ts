@@ -26,7 +26,8 @@ export async function perform({ workload }: Experiment, scratch: string): Promis
   };
 }
 
-export async function measure(experiment: Experiment, contender: Contender, scratch: string): Promise<Sample> {
+export async function measure(given: Experiment, contender: Contender, scratch: string): Promise<Sample> {
+  const experiment = { ...given, workload: contender.workload ?? given.workload };
   const { workload, rehearsal } = experiment;
   const stage = new Stage(scratch, contender, contender.drive ?? experiment.drive);
   try {

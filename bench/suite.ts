@@ -1,6 +1,6 @@
 /** The experiments, who takes part in each, and the ratios that dcdfs aims for. */
 import { GIB, KIB, MIB } from '../src/base/blocks.js';
-import { btrfs, type Contender, type DriveKind, ext4, fuse2fs, ntfs3g, ours, xfs } from './contenders.js';
+import { bareDisk, btrfs, type Contender, type DriveKind, ext4, fuse2fs, ntfs3g, ours, xfs } from './contenders.js';
 import * as loads from './workloads.js';
 
 export interface Target {
@@ -86,9 +86,9 @@ export function experiments(isQuick: boolean): Experiment[] {
       name: 'bursts',
       drive: 'disk',
       workload: loads.bursts(scaled(6)),
-      contenders: [dcdfs, ext4, ...full([xfs, btrfs, ours('nodcd')])],
+      contenders: [dcdfs, bareDisk, ext4, ...full([xfs, btrfs, ours('nodcd')])],
       measure: 'response',
-      targets: [beats(['floor'], 0.8)],
+      targets: [beats(['floor'], 0.8), beats([bareDisk.name], 0.8)],
       inQuick: true,
     },
     {

@@ -64,6 +64,22 @@ export function bursts(burstCount: number, writesEach = 50): Workload {
   };
 }
 
+export function appendsAndFlushes(): Workload {
+  return {
+    start: async () => async (folder) => {
+      const fd = fs.openSync(`${folder}/disk`, 'r+');
+      const responsesMs = range(300).map(() => {
+        const startMs = performance.now();
+        fs.writeSync(fd, Buffer.alloc(4 * KIB));
+        fs.fdatasyncSync(fd);
+        return performance.now() - startMs;
+      });
+      fs.closeSync(fd);
+      return responsesMs;
+    },
+  };
+}
+
 export function postmark(files: number, transactions: number): Workload {
   return {
     async start(scratch) {

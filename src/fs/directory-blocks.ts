@@ -32,7 +32,7 @@ export class DirectoryBlocks {
     const { count } = this;
     const extent = logical < count ? this.tree.at(logical, isScan || count <= 64 ? READ_AHEAD_BLOCKS : 1) : undefined;
     if (!extent) throw this.inode.damage(`is a directory that lacks its block ${logical}`);
-    return this.inode.operation.step.read(extent.physical, extent.count);
+    return this.inode.operation.step.read(extent.physical, extent.physical, extent.count);
   }
 
   read(logical: number, role: DirectoryRole, isScan = false): CachedBlock {

@@ -5,7 +5,7 @@ import { Damage, Errno } from '../base/errors.js';
 import { bitmapCrc, INODE_UNINIT, padBitmap } from '../ext4/group.js';
 import { EXTRA_INODE_BYTES, FIRST_INODE, inodeBytes } from '../ext4/inode.js';
 import type { CachedBlock } from '../journal/cache.js';
-import { Inode, locateInode, readTableBlock } from './inode.js';
+import { Inode, readTableBlock, tableIndexOf } from './inode.js';
 import { type Operation, Role, roleFor } from './operation.js';
 
 export class InodeAllocator {
@@ -29,9 +29,9 @@ export class InodeAllocator {
       throw new Damage(`the inode counts of group ${group} are wrong`);
 
     const ino = group * inodesPerGroup + index + 1;
-    const { block, usedBlocks } = locateInode(operation, ino);
     const cached =
-      usedBlocks > 0 ? readTableBlock(operation, block, usedBlocks) : operation.create(block, Role.InodeTable);
+      readTableBlock(operation, ino) ??
+      operation.create(descriptor.inodeTable + tableIndexOf(operation, ino), Role.InodeTable);
     const inode = operation.adopt(new Inode(operation, ino, cached));
     if (index < usedInodes && inode.raw.links > 0) throw inode.damage('is in use, but marked as free');
     descriptor.unusedInodes = inodesPerGroup - Math.max(usedInodes, index + 1);

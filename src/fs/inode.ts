@@ -23,7 +23,8 @@ import type { CachedBlock } from '../journal/cache.js';
 import { type Operation, Role, roleFor } from './operation.js';
 import type { Attributes } from './types.js';
 
-const READ_AHEAD_BLOCKS = 8;
+/** Files of one directory have neighbouring inodes, and this many blocks take less time to read than one seek. */
+const WINDOW_BLOCKS = 64;
 
 const partOf = (ino: number): number => 1 << ((ino - 1) % INODES_PER_BLOCK);
 
@@ -105,20 +106,22 @@ export class Inode {
   }
 }
 
-/** The inode's block in its table, and how many blocks of the table are in use from there on. */
-export function locateInode(operation: Operation, ino: number): { block: number; usedBlocks: number } {
-  const { geometry } = operation;
-  const descriptor = operation.descriptor(geometry.groupOfInode(ino));
-  const index = Math.floor(((ino - 1) % geometry.inodesPerGroup) / INODES_PER_BLOCK);
-  const usedBlocks = Math.ceil((geometry.inodesPerGroup - descriptor.unusedInodes) / INODES_PER_BLOCK) - index;
-  return { block: descriptor.inodeTable + index, usedBlocks };
-}
-
-export function readTableBlock(operation: Operation, block: number, usedBlocks: number): CachedBlock {
-  const cached = operation.step.read(block, Math.min(READ_AHEAD_BLOCKS, usedBlocks));
+/** The block of the table that holds an inode, or undefined if that block has never been used. */
+export function readTableBlock(operation: Operation, ino: number): CachedBlock | undefined {
+  const { geometry, step } = operation;
+  const { inodeTable, unusedInodes } = operation.descriptor(geometry.groupOfInode(ino));
+  const index = tableIndexOf(operation, ino);
+  const usedBlocks = Math.ceil((geometry.inodesPerGroup - unusedInodes) / INODES_PER_BLOCK);
+  if (index >= usedBlocks) return undefined;
+  const first = index - (index % WINDOW_BLOCKS);
+  const cached = step.read(inodeTable + index, inodeTable + first, Math.min(WINDOW_BLOCKS, usedBlocks - first));
   if (cached.checkedAs !== Role.InodeTable) cached.checkedParts = 0;
   cached.checkedAs = Role.InodeTable;
   return cached;
+}
+
+export function tableIndexOf({ geometry }: Operation, ino: number): number {
+  return Math.floor(((ino - 1) % geometry.inodesPerGroup) / INODES_PER_BLOCK);
 }
 
 export function loadInode(operation: Operation, ino: number): Inode {
@@ -126,9 +129,8 @@ export function loadInode(operation: Operation, ino: number): Inode {
   if (ino > geometry.inodeCount || (ino < FIRST_INODE && ino !== ROOT_INODE)) {
     throw new Damage(`an entry names inode ${ino}, which cannot exist`);
   }
-  const { block, usedBlocks } = locateInode(operation, ino);
-  if (usedBlocks < 1) throw new Damage(`an entry names inode ${ino}, which is not in use`);
-  const cached = readTableBlock(operation, block, usedBlocks);
+  const cached = readTableBlock(operation, ino);
+  if (!cached) throw new Damage(`an entry names inode ${ino}, which is not in use`);
   const inode = new Inode(operation, ino, cached);
   const { raw } = inode;
   if (raw.mode === 0) throw inode.damage('is named by an entry, but is not in use');
@@ -141,7 +143,7 @@ export function loadInode(operation: Operation, ino: number): Inode {
       raw.sizeBytes <= MAX_FILE_BYTES &&
       (raw.xattrBlock === 0 || geometry.holds(raw.xattrBlock, 1)) &&
       (!hasBlocks(raw) || ((raw.flags & EXTENTS_FLAG) !== 0 && ExtentNode.rootOf(raw).isSound(geometry)));
-    if (!isSound) throw inode.damage(`is damaged (block ${block})`);
+    if (!isSound) throw inode.damage(`is damaged (block ${cached.block})`);
     cached.checkedParts |= part;
   }
   return inode;

@@ -126,10 +126,8 @@ export class Operation {
   private descriptorBlock(group: number): CachedBlock {
     const { geometry } = this;
     const index = Math.floor(group / DESCRIPTORS_PER_BLOCK);
-    const cached = this.step.read(
-      geometry.descriptorBlock(index),
-      Math.max(1, Math.min(32, geometry.leadingDescriptorBlocks - index)),
-    );
+    const block = geometry.descriptorBlock(index);
+    const cached = this.step.read(block, block, Math.max(1, Math.min(64, geometry.leadingDescriptorBlocks - index)));
     if (cached.checkedAs === Role.Descriptors) return cached;
     const first = index * DESCRIPTORS_PER_BLOCK;
     for (let other = first; other < Math.min(first + DESCRIPTORS_PER_BLOCK, geometry.groupCount); other++) {

@@ -1,5 +1,5 @@
 /** The bounded cache of blocks that pass through the journal. */
-import { BLOCK_BYTES, blockAt, type Run } from '../base/blocks.js';
+import { BLOCK_BYTES, blockAt, overlaps, type Run } from '../base/blocks.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { withScratch } from '../os/memory.js';
 
@@ -28,6 +28,7 @@ export class CachedBlock {
 }
 
 const SLAB_BLOCKS = 32;
+const FULL_WINDOW_BLOCKS = 4;
 
 export class BlockCache {
   readonly blocks = new Map<number, CachedBlock>();
@@ -76,16 +77,22 @@ export class BlockCache {
 
   /** Drops reads under way for blocks that are being freed. */
   cancelLoads(run: Run): void {
-    for (const block of this.loading.keys())
-      if (block >= run.start && block < run.start + run.count) this.loading.delete(block);
+    for (const block of this.loading.keys()) if (overlaps(run, block, 1)) this.loading.delete(block);
   }
 
-  /** Reads a block, with as much of the run after it as is missing too. */
-  load({ start, count: wanted }: Run): Promise<void> {
-    const underWay = this.loading.get(start);
+  /**
+   * Reads a block, with its neighbours in `window` as far as they are missing too. Once the cache is full, they
+   * would only push out blocks that are known to be wanted, so the window shrinks.
+   */
+  load(block: number, window: Run = { start: block, count: 1 }): Promise<void> {
+    const underWay = this.loading.get(block);
     if (underWay) return underWay;
-    let count = 1;
-    while (count < wanted && !this.blocks.has(start + count) && !this.loading.has(start + count)) count++;
+    const isFull = this.blocks.size >= this.capacity;
+    const isMissing = (other: number): boolean =>
+      overlaps(window, other, 1) && !this.blocks.has(other) && !this.loading.has(other);
+    let [start, count] = [block, 1];
+    while (isMissing(start + count) && !(isFull && count >= FULL_WINDOW_BLOCKS)) count++;
+    for (; !isFull && isMissing(start - 1); count++) start--;
     this.stats.misses++;
     const claim = (index: number): boolean =>
       this.loading.get(start + index) === load && this.loading.delete(start + index);
@@ -96,9 +103,9 @@ export class BlockCache {
         if (claim(index)) this.add(start + index, this.copyOf(blockAt(data, index)));
     }).catch((error) => {
       for (let index = 0; index < count; index++) claim(index);
-      // A bad sector further on must not cost the block that was asked for.
+      // A bad sector nearby must not cost the block that was asked for.
       if (count === 1) throw error;
-      return this.blocks.has(start) ? undefined : this.load({ start, count: 1 });
+      return this.blocks.has(block) ? undefined : this.load(block);
     });
     for (let index = 0; index < count; index++) this.loading.set(start + index, load);
     return load;

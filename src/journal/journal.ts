@@ -106,7 +106,7 @@ export class Journal {
         if (error === TRANSACTION_FULL) await this.commit();
         else if (!(error instanceof CacheMiss)) throw this.noteError(error);
         else if (++misses > MAX_MISSES) throw new Errno('ENOMEM');
-        else await this.cache.load(error.run).catch(this.rethrow);
+        else await this.cache.load(error.block, error.window).catch(this.rethrow);
         continue;
       }
       if (step.hasChanges) this.noteChange();

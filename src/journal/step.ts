@@ -7,7 +7,10 @@ import { BLOCK_BYTES, blockAt, blocksIn, type Run } from '../base/blocks.js';
 import type { BlockCache, CachedBlock } from './cache.js';
 
 export class CacheMiss {
-  constructor(readonly run: Run) {}
+  constructor(
+    readonly block: number,
+    readonly window: Run,
+  ) {}
 }
 
 export class Transaction {
@@ -65,10 +68,10 @@ export class Step {
     return this.isAdmitted;
   }
 
-  /** A miss also reads ahead, up to `aheadCount` blocks in all. */
-  read(block: number, aheadCount = 1): CachedBlock {
+  /** A miss also reads the block's neighbours, among the `count` blocks from `start` on. */
+  read(block: number, start = block, count = 1): CachedBlock {
     const cached = this.cache.blocks.get(block);
-    if (!cached) throw new CacheMiss({ start: block, count: aheadCount });
+    if (!cached) throw new CacheMiss(block, { start, count });
     cached.wasUsed = true;
     this.cache.stats.hits++;
     return cached;

@@ -48,6 +48,8 @@ export function seededEnvironment(seed: number | string): Environment & { clock:
   return { clock: new VirtualClock(), fillRandom: (into) => into.set(random.bytes(into.length)) };
 }
 
+/** A sleeping thread wakes about this late, so the last of a wait is spun. */
+const WAKE_MS = 0.2;
 const neverSignalled = new Int32Array(new SharedArrayBuffer(4));
 
 /** Real time, finer than Node's timers. It blocks the thread for the end of each wait, so it needs its own process. */
@@ -56,7 +58,8 @@ export const preciseClock: Clock = {
   after(delayMs, action) {
     const dueMs = performance.now() + delayMs;
     const finish = (): void => {
-      Atomics.wait(neverSignalled, 0, 0, Math.max(0, dueMs - performance.now()));
+      Atomics.wait(neverSignalled, 0, 0, Math.max(0, dueMs - performance.now() - WAKE_MS));
+      while (performance.now() < dueMs);
       action();
     };
     if (delayMs >= 3) return systemClock.after(Math.floor(delayMs) - 2, finish);

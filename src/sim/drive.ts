@@ -199,6 +199,8 @@ export class SimulatedDrive implements BlockDevice {
 
   private begin(operation: Operation, block: number, count: number): void {
     invariant(block >= 0 && block + count <= this.blockCount, 'a request lies inside the drive');
+    // The clock starts here, so that the simulation's own work hides inside the time that it stands for.
+    this.busyUntilMs = Math.max(this.clock.nowMs(), this.busyUntilMs);
     if (!this.powered) throw new DeviceError('the simulated drive has no power');
     if (this.fails?.(operation, block, count))
       throw new DeviceError(`simulated ${operation} failure at block ${block}`);
@@ -208,9 +210,9 @@ export class SimulatedDrive implements BlockDevice {
     const spentMs = this.mechanics.takeMs();
     this.counters.busyMs += spentMs;
     if (this.options.timed) {
-      const nowMs = this.clock.nowMs();
-      this.busyUntilMs = Math.max(nowMs, this.busyUntilMs) + spentMs;
-      if (this.busyUntilMs > nowMs) await sleep(this.clock, this.busyUntilMs - nowMs);
+      this.busyUntilMs += spentMs;
+      const leftMs = this.busyUntilMs - this.clock.nowMs();
+      if (leftMs > 0) await sleep(this.clock, leftMs);
     }
     if (!this.powered) throw new DeviceError('the simulated drive has no power');
   }
