@@ -1,5 +1,6 @@
 /** The life of a daemon: mount, answer the control socket, and end in a closed volume however the mount goes away. */
 import fs from 'node:fs';
+import { setFlagsFromString } from 'node:v8';
 import { deferred } from '../base/async.js';
 import { ignore, messageOf, Refusal } from '../base/errors.js';
 import type { Mounted } from '../fuse/driver.js';
@@ -45,6 +46,8 @@ export async function serve(
   onMounted: () => void,
   report: Report,
 ): Promise<void> {
+  // On a machine with much memory, V8 would let garbage pile up to several times what is live.
+  setFlagsFromString('--heap-growing-percent=25');
   const stopWanted = deferred();
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => stopWanted.resolve());
   const service = await open();

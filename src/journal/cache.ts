@@ -28,13 +28,14 @@ export class CachedBlock {
 }
 
 const SLAB_BLOCKS = 32;
+/** Evicting many at once spreads the cost of finding the oldest. */
+const TRIM_BLOCKS = 256;
 const FULL_WINDOW_BLOCKS = 4;
 
 export class BlockCache {
   readonly blocks = new Map<number, CachedBlock>();
   readonly stats = { hits: 0, misses: 0 };
-  /** Every entry that it yields is deleted or moved to the end, so it always stands at the oldest. */
-  private readonly oldest = this.blocks.values();
+
   private readonly loading = new Map<number, Promise<void>>();
   private readonly spare: Buffer[] = [];
 
@@ -87,7 +88,7 @@ export class BlockCache {
   load(block: number, window: Run = { start: block, count: 1 }): Promise<void> {
     const underWay = this.loading.get(block);
     if (underWay) return underWay;
-    const isFull = this.blocks.size >= this.capacity;
+    const isFull = this.blocks.size >= this.capacity - TRIM_BLOCKS;
     const isMissing = (other: number): boolean =>
       overlaps(window, other, 1) && !this.blocks.has(other) && !this.loading.has(other);
     let [start, count] = [block, 1];
@@ -113,8 +114,10 @@ export class BlockCache {
 
   /** Evicts by second chance. Never call it during a step, which holds views of blocks. */
   trim(): void {
-    for (let looks = 2 * this.blocks.size; this.blocks.size > this.capacity && looks > 0; looks--) {
-      const cached = this.oldest.next().value as CachedBlock;
+    if (this.blocks.size <= this.capacity) return;
+    let looks = 2 * this.blocks.size;
+    for (const cached of this.blocks.values()) {
+      if (--looks < 0 || this.blocks.size <= this.capacity - TRIM_BLOCKS) break;
       if (cached.wasUsed || cached.isDirty || cached.isCommitted) {
         cached.wasUsed = false;
         this.blocks.delete(cached.block);

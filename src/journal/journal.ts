@@ -34,7 +34,7 @@ export const MAX_STEP_BLOCKS = 112;
 const MAX_TRANSACTION_BLOCKS = 2048;
 const MAX_FREED_RUNS = 65536;
 const MAX_COMMITTED_BLOCKS = 4096;
-const CACHE_BLOCKS = 12288;
+const CACHE_BLOCKS = 10240;
 /** Keeps recovery short where each transaction lies apart from the last. */
 const CHECKPOINT_BLOCKS_OVER_LOG = 2048;
 /** A step that needs more blocks at once than the cache holds would be retried for ever. */

@@ -36,7 +36,7 @@ export class BufferPool {
 }
 
 /** Each has a block to spare, for a header in front of the data. */
-const SCRATCH = [16, 64, 256].map((blocks) => new BufferPool((blocks + 1) * BLOCK_BYTES, 24));
+const SCRATCH = [16, 64, 256].map((blocks) => new BufferPool((blocks + 1) * BLOCK_BYTES, 32));
 
 /** Lends uninitialised, aligned memory until `work` settles. */
 export async function withScratch<T>(lengthBytes: number, work: (scratch: Buffer) => Promise<T>): Promise<T> {

@@ -14,20 +14,25 @@ export interface Replacement {
 
 function queue(capacity: number, touchRenews: boolean): Replacement {
   const blocks = new Set<number>();
-  // Every block that it yields is deleted, so it always stands at the oldest one.
-  const oldest = blocks.values();
+  // It stands at the oldest block. One that is kept while the set only shrinks would hold every table that the set outgrew.
+  let oldest: Iterator<number> | undefined;
   return {
     admit(block) {
       blocks.add(block);
       if (blocks.size <= capacity) return [];
+      oldest ??= blocks.values();
       const victim = oldest.next().value as number;
       blocks.delete(victim);
       return [victim];
     },
     touch(block) {
       if (touchRenews && blocks.delete(block)) blocks.add(block);
+      oldest = undefined;
     },
-    remove: (block) => blocks.delete(block),
+    remove(block) {
+      blocks.delete(block);
+      oldest = undefined;
+    },
   };
 }
 

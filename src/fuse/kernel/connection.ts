@@ -41,7 +41,7 @@ export const BODY = InHeader.sizeBytes;
 
 const SPIN_MS = 0.1;
 /** Bounds the memory of reads and writes under way. */
-const MAX_TRANSFERS = 32;
+const MAX_TRANSFERS = 20;
 const MAX_BACKGROUND = 12;
 const { EAGAIN, EINTR, ENOENT, ENOSYS, EPROTO } = constants.errno;
 
@@ -55,7 +55,7 @@ export class Connection {
   private readonly read = c.read();
   private readonly write = c.write();
   // A write's data starts on a block boundary, as direct I/O wants it.
-  private readonly buffers = new BufferPool(MAX_WRITE_BYTES + BLOCK_BYTES, MAX_BACKGROUND, BODY + WriteIn.sizeBytes);
+  private readonly buffers = new BufferPool(MAX_WRITE_BYTES + BLOCK_BYTES, MAX_TRANSFERS, BODY + WriteIn.sizeBytes);
   private buffer = this.buffers.take();
   private readonly out = Buffer.allocUnsafeSlow(OutHeader.sizeBytes + MAX_WRITE_BYTES);
   private readonly watcher: ReturnType<typeof watchReadable>;
