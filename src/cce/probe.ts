@@ -49,7 +49,8 @@ export class Probe {
       cached.push(await this.timeRead(start));
     }
     const [slowCacheMs, quickMediumMs] = [quantile(cached, 0.8), quantile(stored, 0.2)];
-    this.thresholdMs = (slowCacheMs + quickMediumMs) / 2;
+    // A target lies close to the head, so reading it from the medium is quicker than these far reads were.
+    this.thresholdMs = Math.min((slowCacheMs + quickMediumMs) / 2, 2 * slowCacheMs + MIN_MEDIUM_MS);
     const isClear = quickMediumMs >= MIN_MEDIUM_MS && quickMediumMs >= 3 * slowCacheMs;
     return { cacheMs: quantile(cached, 0.5), mediumMs: quantile(stored, 0.5), isClear };
   }

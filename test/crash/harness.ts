@@ -50,9 +50,21 @@ export class Tally {
 }
 
 export class Harness {
-  /** `recoveryShare` of the states are cut again during recovery, and `e2fsckShare` are also exported and checked. */
-  constructor(config, tally, name, { recoveryShare = 0.02, e2fsckShare = 0, cutsPerWrite = 1 } = {}) {
-    Object.assign(this, { config, tally, name, recoveryShare, e2fsckShare, cutsPerWrite });
+  /**
+   * `cutShare` of the writes are crash points. `recoveryShare` of the states are cut again during recovery, and
+   * `e2fsckShare` are also exported and checked.
+   */
+  constructor(config, tally, name, options = {}) {
+    Object.assign(this, {
+      config,
+      tally,
+      name,
+      recoveryShare: 0.02,
+      e2fsckShare: 0,
+      cutsPerWrite: 1,
+      cutShare: 1,
+      ...options,
+    });
     this.random = new Random(name);
     this.cuts = [];
   }
@@ -65,12 +77,13 @@ export class Harness {
       for (let index = 0; index < count; index++)
         this.cuts.push({ rig, media: rig.crashImage(this.random), expected, key });
     };
-    for (const drive of rig.drives) drive.onChange = () => cut();
+    for (const drive of rig.drives) drive.onChange = () => this.random.chance(this.cutShare) && cut();
     return cut;
   }
 
   async verifyAll() {
-    for (const cut of this.cuts.splice(0)) await this.verify(cut, false);
+    for (const cut of this.cuts.splice(0))
+      if (!this.stopsAtFailure || this.tally.failures.length === 0) await this.verify(cut, false);
   }
 
   async verify(cut, isInRecovery) {

@@ -183,11 +183,8 @@ export async function runRandom(config, tally, seed, { operations = 40, mounts =
   const isArray = config.shape.driveCount > 1;
   const replacement = config.drive.lying ? random.pick(['lru', 'fifo', 'segmented']) : 'random';
   const hasLogDevice = !isArray && random.chance(0.25);
-  const rig = await Rig.format(
-    { ...config.shape, hasLogDevice },
-    { ...config.drive, timed: true, replacement, segments: 4 },
-    seed,
-  );
+  const cache = config.cache ?? { replacement, segments: 4 };
+  const rig = await Rig.format({ ...config.shape, hasLogDevice }, { ...config.drive, timed: true, ...cache }, seed);
   const models = range(3).map((writer) => new Model(`/w${writer}`));
   const harness = new Harness(config, tally, `${config.name} seed=${seed}`, options);
   await rig.with(async (paths) => {

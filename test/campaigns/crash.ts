@@ -1,0 +1,85 @@
+/** npm run crash [-- single|arrays]: the whole crash campaign. */
+import { range } from '../../src/base/blocks.js';
+import { Tally } from '../crash/harness.js';
+import { ARRAY_CONFIGS, CONFIGS, configOf, runRandom, runRebuild, runSequence, SEQUENCES } from '../crash/workloads.js';
+import { SEED } from '../support/seed.js';
+import { runJobs } from './parallel.js';
+
+const WANTED_STATES = 100_000;
+const OPTIONS = { recoveryShare: 0.01, e2fsckShare: 0.005 };
+
+const job = (group, work) => async () => {
+  const tally = new Tally();
+  await work(tally).catch((error) => tally.failures.push(`${group}: ${error.stack ?? error.code}`));
+  return { ...tally, group, checked: undefined };
+};
+
+/** Every sequence runs in every setting. Where the fsyncs fall differs from one setting to the next. */
+const sequences = (config, index) =>
+  job(config.name, async (tally) => {
+    for (const [at, kinds] of SEQUENCES.entries())
+      await runSequence(config, tally, kinds, (index + Math.floor(index / 4) + at) % 4, {
+        ...OPTIONS,
+        cutsPerWrite: 2,
+      });
+  });
+const seeds = (count) => range(count).map((index) => 1000 * SEED + index);
+const controls = [
+  configOf('trusting'),
+  configOf('discreet', 'ordered', 'dcd', { workload: { count: 1, blocksEach: 2 } }),
+];
+
+const PARTS = {
+  single: [
+    ...CONFIGS.map(sequences),
+    ...CONFIGS.flatMap((config) =>
+      seeds(6).map((seed) =>
+        job(config.name, (tally) => runRandom(config, tally, seed, { ...OPTIONS, operations: 90 })),
+      ),
+    ),
+    ...controls.map((config) =>
+      job(`control: ${config.name}`, (tally) => runRandom(config, tally, SEED, { recoveryShare: 0 })),
+    ),
+  ],
+  arrays: ARRAY_CONFIGS.flatMap((config) =>
+    seeds(3).flatMap((seed) => [
+      job(config.name, (tally) =>
+        runRandom(config, tally, seed, { ...OPTIONS, recoveryShare: 0.002, operations: 30, mounts: 2 }),
+      ),
+      job(config.name, (tally) => runRebuild(config, tally, seed, { ...OPTIONS, recoveryShare: 0.002 })),
+    ]),
+  ),
+};
+const chosen = process.argv[2] ? [process.argv[2]] : Object.keys(PARTS);
+const results = await runJobs(chosen.flatMap((part) => PARTS[part]));
+
+const table = {};
+const covered = new Tally();
+for (const group of new Set(results.map((result) => result.group))) {
+  const own = results.filter((result) => result.group === group);
+  const total = (count) => own.reduce((sum, result) => sum + count(result), 0);
+  const states = new Set(own.flatMap((result) => [...result.states])).size;
+  table[group] = {
+    states,
+    'in recovery': total((r) => r.inRecovery),
+    'drive lost': total((r) => r.degraded),
+    e2fsck: total((r) => r.passedE2fsck),
+    failed: total((r) => r.failures.length),
+  };
+  if (!group.startsWith('control')) for (const result of own) covered.cover(result.covered);
+}
+console.table(table);
+console.log('the random runs went through', covered.covered);
+
+const rows = (isControl) =>
+  Object.entries(table)
+    .filter(([group]) => group.startsWith('control') === isControl)
+    .map(([, row]) => row);
+const states = rows(false).reduce((sum, row) => sum + row.states, 0);
+const failures = results.filter(({ group }) => !group.startsWith('control')).flatMap((result) => result.failures);
+for (const failure of [...new Set(failures)].slice(0, 20)) console.log(failure);
+console.log(
+  `${states} distinct crash states, ${failures.length} lost or damaged; replay with SEED=${SEED} npm run crash`,
+);
+const isEnough = !chosen.includes('single') || states >= WANTED_STATES;
+process.exitCode = failures.length === 0 && isEnough && rows(true).every(({ failed }) => failed > 0) ? 0 : 1;

@@ -1,0 +1,158 @@
+import { expect } from 'chai';
+import fc from 'fast-check';
+import { newBlocks, range } from '../../src/base/blocks.js';
+import { Damage } from '../../src/base/errors.js';
+import { RECORD_MAGIC } from '../../src/dcd/format.js';
+import { DESTAGE_POLICIES } from '../../src/dcd/policies.js';
+import { readBlocks } from '../../src/device/block-device.js';
+import { itHoldsOnlyWith } from '../support/mutant.js';
+import { failureOf, SEED } from '../support/seed.js';
+import { Bench, stamped } from './scenarios.js';
+
+describe('the DCD log', () => {
+  const SCENARIOS = 'test/dcd/scenarios.ts';
+
+  itHoldsOnlyWith('keeps what was synced, and the order of the rest, at every power cut', SCENARIOS, 'randomCrashes', {
+    'when a record may overwrite the end of a durable one': [
+      'src/dcd/head.ts',
+      'this.offset += 1 + blockCount;',
+      'this.offset += Math.max(1, blockCount);',
+    ],
+    'when records are destaged before they are durable': [
+      'src/dcd/destager.ts',
+      'await this.makeDurable(batch.flat());',
+    ],
+    'when log space is reused before the destaged blocks are durable': ['src/dcd/log.ts', ', home.sync()]', ']'],
+    'when a superseded copy stays in an older segment': [
+      'src/dcd/log-map.ts',
+      'if (superseded !== undefined) this.setState(superseded, SlotState.Dead);',
+    ],
+    'when a bypass write does not wait for earlier ordering points': [
+      'src/dcd/dcd.ts',
+      'if (this.log.durableSequence < this.orderedSequence) await this.log.sync();',
+    ],
+    'when the ordering point after a bypass write is not a real sync': [
+      'src/dcd/dcd.ts',
+      'if (!this.bypassed.isClean) await this.bypassed.cover();',
+    ],
+    'when a bypass write may pass a logged copy': ['src/dcd/dcd.ts', '!this.log.map.holdsAny(run) && '],
+    'when a bypass write may pass a discard': ['src/dcd/dcd.ts', ' && !this.destager.awaitsDiscard(run)'],
+    'when a discard goes home at once': [
+      'src/dcd/dcd.ts',
+      'this.destager.discardLater(run);',
+      'await this.home.discard(run.start, run.count);',
+    ],
+  });
+
+  itHoldsOnlyWith('never revives records from beyond an earlier break', SCENARIOS, 'crashTwice', {
+    'without a new epoch': ['src/dcd/log.ts', 'this.head.epoch++;'],
+  });
+
+  itHoldsOnlyWith('never takes file data for a record header', SCENARIOS, 'forgeHeader', {
+    'without escaping': ['src/dcd/log.ts', 'startsWithMagic(copy, RECORD_MAGIC)', 'false'],
+  });
+
+  it('reads back the last write of every block, under each policy and through remounts', async () => {
+    const step = fc.record({
+      start: fc.nat(80),
+      count: fc.integer({ min: 1, max: 15 }),
+      after: fc.constantFrom('', '', '', 'sync', 'idle', 'remount'),
+    });
+    const property = fc.asyncProperty(
+      fc.constantFrom(...DESTAGE_POLICIES),
+      fc.array(step, { maxLength: 40 }),
+      async (policy, steps) => {
+        let bench = await Bench.open(undefined, { policy });
+        const expected = newBlocks(96);
+        for (const [index, { start, count, after }] of steps.entries()) {
+          expected.set(stamped(index + 1, count), start * 4096);
+          await bench.clock.run(bench.device.write(start, stamped(index + 1, count), index % 2 ? 'stream' : undefined));
+          if (after === 'sync') await bench.clock.run(bench.device.sync());
+          if (after === 'idle') await bench.idle(2000);
+          if (after === 'remount')
+            bench = await bench.clock.run(bench.dcd.close()).then(() => Bench.open(bench.crashImage(), { policy }));
+          expect((await readBlocks(bench.device, 0, 96)).equals(expected)).to.equal(true);
+        }
+      },
+    );
+    await fc.assert(property, { seed: SEED, numRuns: 40 });
+  });
+
+  it('slows writers down when it is full, and never fails them', async () => {
+    const { clock, device, dcd } = await Bench.open();
+    const writer = async (block) => {
+      for (const stamp of range(50)) await device.write(block, stamped(stamp, 3));
+    };
+    await clock.run(Promise.all(range(32).map((index) => writer(3 * index))));
+    expect(dcd.stats.fullWaits).to.be.above(0);
+    expect((await readBlocks(device, 0, 96)).equals(stamped(49, 96))).to.equal(true);
+  });
+
+  it('orders without any I/O, and syncs with one flush', async () => {
+    const { drives, dcd } = await Bench.open();
+    const before = { ...drives[0].counters };
+    for (const block of [5, 50, 20]) await dcd.write(block, stamped(1)).then(() => dcd.order());
+    expect(drives[0].counters).to.deep.equal(before);
+    await dcd.sync();
+    expect([drives[0].counters.writes - before.writes, drives[0].counters.flushes - before.flushes]).to.deep.equal([
+      1, 1,
+    ]);
+  });
+
+  for (const [policy, first] of [
+    ['first-write-first', 0],
+    ['last-write-first', 35],
+    ['least-valid', 20],
+  ]) {
+    it(`starts with the right segment under ${policy}`, async () => {
+      const { dcd, drives, clock } = await Bench.open(undefined, { policy });
+      await dcd.write(0, stamped(1, 35));
+      await dcd.discard(14, 6);
+      await clock.run(dcd.write(35, stamped(1, 6)).then(() => dcd.sync()));
+      expect(dcd.destager.nextBatch(100, 1)[0].map((slot) => dcd.log.map.homeBlock[slot])[0]).to.equal(first);
+      expect(drives[1].counters.writes).to.equal(0);
+    });
+  }
+
+  it('destages in idle time, merged and without what was superseded or discarded', async () => {
+    const bench = await Bench.open();
+    for (const block of [3, 1, 2, 0, 1, 9]) await bench.device.write(block, stamped(block + 1));
+    await bench.device.discard(9, 1);
+    await bench.idle(100);
+    expect(bench.drives[1].counters.writes).to.equal(0);
+    await bench.idle(2000);
+    expect(bench.drives[1].counters).to.include({ writes: 1, writtenBytes: 4 * 4096 });
+  });
+
+  for (const [part, offset] of [
+    ['header', 0],
+    ['payload', 1],
+  ]) {
+    it(`reports a damaged ${part} with durable records after it, and can salvage those`, async () => {
+      const bench = await Bench.open();
+      for (const block of range(5)) await bench.dcd.write(block, stamped(block + 1)).then(() => bench.dcd.sync());
+      const headers = [...bench.drives[0].medium.blocks].filter(([, data]) => data.subarray(0, 8).equals(RECORD_MAGIC));
+      bench.drives[0].flipBit(headers[1][0] + offset, 3000);
+      const error = await failureOf(Bench.open(bench.crashImage()));
+      expect(error)
+        .to.be.instanceOf(Damage)
+        .and.have.property('message')
+        .that.matches(/record 2 of the DCD log, at its block \d+/);
+
+      const { dcd } = await Bench.open(bench.crashImage(), { salvage: () => {} });
+      const stamps = await Promise.all(range(5).map(async (block) => (await readBlocks(dcd, block)).readUInt32LE()));
+      expect(stamps).to.deep.equal([1, offset === 0 ? 0 : 2, 3, 4, 5]);
+    });
+  }
+
+  it('salvages its records when both anchors are lost', async () => {
+    const bench = await Bench.open();
+    for (const block of range(5)) await bench.dcd.write(block % 4, stamped(block + 1)).then(() => bench.dcd.sync());
+    const media = bench.crashImage();
+    media[0].erase(0, 4);
+    expect((await failureOf(Bench.open(media))).message).to.contain('both anchors');
+    const { dcd } = await Bench.open(media, { salvage: () => {} });
+    expect((await readBlocks(dcd, 0)).equals(stamped(5))).to.equal(true);
+    expect((await readBlocks(dcd, 3)).equals(stamped(4))).to.equal(true);
+  });
+});
