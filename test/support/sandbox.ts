@@ -21,6 +21,7 @@ process.env.PATH = SEARCH_PATH;
 
 export function missingBecause(need) {
   if (need === 'fuse') return fuseMissingBecause();
+  if (need === 'fuse-native') return process.arch === 'x64' ? undefined : 'fuse-native is built for x64 only';
   if (need === 'root') return process.getuid() === 0 ? undefined : 'it needs root';
   if (need === 'loop')
     return missingBecause('root') ?? (fs.existsSync('/dev/loop-control') ? undefined : 'there are no loop devices');

@@ -1,0 +1,46 @@
+import { expect } from 'chai';
+import { useSandbox } from '../support/sandbox.js';
+
+describe('a full volume', () => {
+  const box = useSandbox('fuse', 'e2fsck');
+  const free = () => box.sh("stat -f -c '%f %d' m");
+  beforeEach(() => box.sh('mkfs.dcdfs --size 64M v.img; mkdir m; dcdfs mount v.img m'));
+
+  it('stops an endless writer, reports ENOSPC to every other, and gives all space back', () => {
+    const before = free();
+    expect(box.try('cat /dev/urandom > m/endless').stderr).to.contain('No space left on device');
+    for (const writer of [
+      'head -c 100K /dev/urandom | dd of=m/a',
+      'dd if=/dev/zero of=m/b count=100 conv=fsync',
+      'dd if=/dev/zero of=m/c bs=4K count=9 oflag=direct',
+      'fallocate -l 1M m/d',
+      'mkdir m/e',
+    ]) {
+      expect(box.try(writer).stderr, writer).to.contain('No space left on device');
+    }
+    box.sh(
+      'fallocate --punch-hole -o 1M -l 1M m/endless; head -c 900K /dev/urandom > m/fits; sync m/fits; rm m/[a-f]*',
+    );
+    expect(free()).to.equal(before);
+    box.sh('head -c 30M /dev/zero > m/again; rm m/again; dcdfs unmount m');
+    box.expectSound();
+  });
+
+  it('reports ENOSPC when the inodes run out, and gives them back', () => {
+    const before = free();
+    expect(box.try('mkdir m/d; cd m/d; seq 20000 | xargs touch 2>&1 | head -1').stdout).to.contain(
+      'No space left on device',
+    );
+    expect(free()).to.match(/ 0$/);
+    box.sh('rm m/d/1; touch m/d/again; rm -r m/d');
+    expect(free()).to.equal(before);
+  });
+
+  it('lets a sparse image shrink again', () => {
+    const usedKib = () => Number(box.sh('dcdfs destage m >&2; du -k v.img | cut -f1'));
+    box.sh('head -c 30M /dev/urandom > m/big');
+    const full = usedKib();
+    box.sh('rm m/big; stat -f m');
+    expect(usedKib()).to.be.below(full - 29 * 1024);
+  });
+});

@@ -1,0 +1,59 @@
+/** Power cuts through real mounts on `dcdfs sim`. */
+import { createHash } from 'node:crypto';
+import { ask, findMount } from '../../src/daemon/control.js';
+import { Random } from '../../src/sim/random.js';
+import { contentsOf } from '../support/contents.js';
+import { PROJECT, Sandbox, TSX, until } from '../support/sandbox.js';
+
+const dcdfs = (options) => ({
+  make: 'mkfs.dcdfs --force --size 256M --flush 1x2560K v.img',
+  mount: `dcdfs mount -o ${options} sim/disk m`,
+  unmount: 'dcdfs unmount m',
+  recover: 'dcdfs mount v.img m',
+  check: 'dcdfs unmount m; fsck.dcdfs -fn v.img',
+});
+const MKFS_EXT4 = 'mkfs.ext4 -qF -b 4096 -E lazy_itable_init=0,lazy_journal_init=0,nodiscard';
+
+export const STACKS = {
+  'dcdfs -o discreet': dcdfs('discreet'),
+  'dcdfs without discreet': dcdfs('defaults'),
+  'kernel ext4': {
+    make: `rm -f v.img; truncate -s 256M v.img; ${MKFS_EXT4} v.img`,
+    mount: 'mount -o loop sim/disk m',
+    unmount: 'umount m',
+    recover: 'mount -o loop v.img m',
+    check: 'umount m; e2fsck -fn v.img',
+  },
+  'kernel ext4 on dcdfs disk -o discreet': {
+    make: `mkfs.dcdfs --force --raw --size 256M --flush 1x2560K v.img; dcdfs disk v.img raw; ${MKFS_EXT4} raw/disk; dcdfs unmount raw`,
+    mount: 'dcdfs disk -o discreet sim/disk raw; mount -o loop raw/disk m',
+    unmount: 'umount m; until ! losetup -j raw/disk | grep -q .; do sleep 0.05; done; dcdfs unmount raw',
+    recover: 'dcdfs disk v.img raw; mount -o loop raw/disk m',
+    check: 'umount m; e2fsck -fn raw/disk; dcdfs unmount raw',
+  },
+};
+
+/** Returns whether the filesystem mounts, holds every synced file, and passes its checker. */
+export async function survivesCut(stack, seed) {
+  const box = new Sandbox().open();
+  try {
+    box.sh(`mkdir m sim raw; ${stack.make}; dcdfs sim --lying --instant --seed ${seed} v.img sim; ${stack.mount}`);
+    const writer = box.start([...TSX, `${PROJECT}test/sim/synced-writer.ts`], { cwd: box.path('m') });
+    const wanted = 5 + new Random(seed).below(60);
+    await until(() => writer.output.split('\n').length > wanted, 'enough files are synced');
+    await ask(findMount(box.path('sim')), 'cut');
+    await writer.ended;
+    box.try(stack.unmount);
+    await until(() => box.try('dcdfs unmount sim').status === 0, 'the drive is free');
+
+    if (box.try(stack.recover).status !== 0) return false;
+    const synced = writer.output.trim().split('\n').map(Number);
+    const found = box.try(`cd m; sha1sum ${synced.map((index) => `f${index}`).join(' ')}`).stdout;
+    const expected = synced
+      .map((index) => `${createHash('sha1').update(contentsOf(index)).digest('hex')}  f${index}\n`)
+      .join('');
+    return found === expected && box.try(stack.check).status === 0;
+  } finally {
+    box.clear();
+  }
+}
