@@ -1,12 +1,13 @@
 /** npm run bench: real mounts, with the peers in the same run. docs/benchmarks.md gives the method. */
 import fs from 'node:fs';
-import os from 'node:os';
+
 import path from 'node:path';
 import { program } from 'commander';
 import { range } from '../src/base/blocks.js';
 import { formatTable } from '../src/cli/terminal.js';
 import { measure, perform, type Sample } from './measure.js';
 import { formatSeconds, type Result, rowsOf, summarise, writeReport } from './report.js';
+import { inScratch } from './shell.js';
 import { type Experiment, experiments } from './suite.js';
 
 interface Options {
@@ -60,15 +61,15 @@ if (unknown) program.error(`there is no experiment '${unknown}'; --list shows th
 if (!options.list && !options.dir && process.getuid?.() !== 0)
   program.error('the peers need root for their loop devices; run as root, or pass --dir');
 
-const scratch = fs.mkdtempSync(path.join(os.tmpdir(), 'dcdfs-bench-'));
 const results: Result[] = [];
-for (const experiment of known.filter(({ name }) => program.args.length === 0 || program.args.includes(name))) {
-  if (options.list) console.log(experiment.name);
-  else if (options.dir) await runInFolder(experiment, options.dir, scratch);
-  else {
-    results.push(await compare(experiment, scratch));
-    console.log(await formatTable(rowsOf(results[results.length - 1])));
-    await writeReport(options.out, results);
+await inScratch(async (scratch) => {
+  for (const experiment of known.filter(({ name }) => program.args.length === 0 || program.args.includes(name))) {
+    if (options.list) console.log(experiment.name);
+    else if (options.dir) await runInFolder(experiment, options.dir, scratch);
+    else {
+      results.push(await compare(experiment, scratch));
+      console.log(await formatTable(rowsOf(results[results.length - 1])));
+      await writeReport(options.out, results);
+    }
   }
-}
-fs.rmSync(scratch, { recursive: true });
+});

@@ -1,5 +1,7 @@
 import { execFile } from 'node:child_process';
 import fs from 'node:fs';
+import os from 'node:os';
+import path from 'node:path';
 import { promisify } from 'node:util';
 
 const TIMEOUT_MS = 20 * 60_000;
@@ -17,6 +19,13 @@ export async function run(command: string, args: string[], options: { cwd?: stri
 
 export function shell(script: string, cwd: string): Promise<string> {
   return run('sh', ['-ec', script], { cwd });
+}
+
+export async function inScratch(work: (scratch: string) => Promise<void>): Promise<void> {
+  const scratch = fs.mkdtempSync(path.join(os.tmpdir(), 'dcdfs-bench-'));
+  await work(scratch);
+  // After a failure it stays, because something may still be mounted in it.
+  fs.rmSync(scratch, { recursive: true });
 }
 
 export function syncFile(file: string): void {

@@ -9,7 +9,7 @@ import { evict, run, timed } from './shell.js';
 
 export class Stage {
   readonly folder: string;
-  private readonly images: string[];
+  readonly images: string[];
   private simulated: SimulatedDrive[] = [];
 
   constructor(
@@ -41,11 +41,14 @@ export class Stage {
     }
   }
 
+  get drives(): string[] {
+    return this.drive === 'image' ? this.images : this.simulated.map((drive) => drive.path);
+  }
+
   /** Starts cold. Returns the seconds from mounted to unmounted and durable. */
   async mounted(work: (folder: string) => Promise<unknown>): Promise<number> {
     for (const image of this.images) await evict(image);
-    const drives = this.drive === 'image' ? this.images : this.simulated.map((drive) => drive.path);
-    const unmount = await this.contender.mount(drives, this.folder);
+    const unmount = await this.contender.mount(this.drives, this.folder);
     return timed(() => work(this.folder).finally(unmount));
   }
 

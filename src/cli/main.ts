@@ -3,10 +3,19 @@ import { CommanderError } from 'commander';
 import { describeFailure } from '../base/errors.js';
 import { printable } from '../base/text.js';
 import { buildProgram, type ProgramName } from './program.js';
+import { COMMANDS } from './reference.js';
 import { complain, UsageError } from './terminal.js';
 
+/** For the type `fuse.dcdfs`, which is what a remount finds in the mount table, mount.fuse runs `dcdfs VOLUME DIR -o ...`. */
+const isMountFuseCall = (args: string[]): boolean =>
+  args.length === 4 &&
+  args[2] === '-o' &&
+  !args[0].startsWith('-') &&
+  !COMMANDS.some(({ usage }) => usage.split(' ')[0] === args[0]) &&
+  args[1].startsWith('/');
+
 export async function main(name: ProgramName, args: string[]): Promise<void> {
-  const { program, exitCodes } = buildProgram(name);
+  const { program, exitCodes } = buildProgram(name === 'dcdfs' && isMountFuseCall(args) ? 'mount' : name);
   process.stdout.on('error', () => process.exit(process.exitCode ?? 0));
   try {
     await program.parseAsync(args, { from: 'user' });

@@ -41,7 +41,8 @@ describe('bad input gets one line, a failing status and no write', () => {
   });
 
   it('for a volume that is mounted', () => {
-    box.sh('dcdfs mount v.img m; mkdir n');
+    // After a destage the daemon has nothing left to write by itself.
+    box.sh('dcdfs mount v.img m; dcdfs destage m; mkdir n');
     expectAllRefuse(/already mounted at .*\/m;/, [
       'dcdfs mount v.img n',
       'mkfs.dcdfs --force v.img',

@@ -18,6 +18,8 @@ describe('a full volume', () => {
     ]) {
       expect(box.try(writer).stderr, writer).to.contain('No space left on device');
     }
+    // A failed writeback is reported once more, to whoever syncs the file next.
+    box.try('sync m/endless');
     box.sh(
       'fallocate --punch-hole -o 1M -l 1M m/endless; head -c 900K /dev/urandom > m/fits; sync m/fits; rm m/[a-f]*',
     );
