@@ -16,7 +16,7 @@ export class Copier {
   constructor(
     private readonly copies: Copies,
     private readonly home: BlockDevice,
-    private readonly slots: BlockDevice,
+    private readonly slots: Pick<BlockDevice, 'write'>,
   ) {}
 
   /** Copies one batch. Once `mustYield` says so, it gives up after the read under way. */

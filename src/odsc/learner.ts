@@ -26,16 +26,15 @@ const COVERED_SHARE = 0.8;
 /** Collects reads, and leaves out long sequential ones. */
 export class Trace {
   private reads: (TracedRead & { stream: Run })[] = [];
+  /** The last one read comes first, so scattered reads in between do not push out a stream that goes on. */
   private streams: Run[] = [];
   blockCount = 0;
 
   add(read: TracedRead): void {
-    let stream = this.streams.find(({ start, count }) => start + count === read.start);
-    if (stream) stream.count += read.count;
-    else {
-      stream = { start: read.start, count: read.count };
-      this.streams = [stream, ...this.streams.slice(0, TRACKED_STREAMS - 1)];
-    }
+    const index = this.streams.findIndex(({ start, count }) => start + count === read.start);
+    const [stream] = index < 0 ? [{ start: read.start, count: 0 }] : this.streams.splice(index, 1);
+    stream.count += read.count;
+    if (this.streams.unshift(stream) > TRACKED_STREAMS) this.streams.pop();
     if (stream.count >= STREAM_BLOCKS) return;
     this.reads.push({ ...read, stream });
     this.blockCount += read.count;

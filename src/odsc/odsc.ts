@@ -40,7 +40,6 @@ export class Odsc implements BlockDevice {
   /** What was found in the area. */
   savedState: Awaited<ReturnType<SavedMap['load']>> = 'none';
   private readonly counters = { hits: 0, misses: 0, seeksSaved: 0, badCopies: 0 };
-  private readonly slots: BlockDevice;
   private readonly saved: SavedMap;
   private readonly episode = new Trace();
   private readonly readAhead: ReadAhead;
@@ -56,12 +55,11 @@ export class Odsc implements BlockDevice {
   ) {
     const { mapBlocks, slotCount, historyBlocks } = areaShape(area.blockCount);
     this.blockCount = home.blockCount;
-    this.slots = slice(area, { start: mapBlocks, count: slotCount });
     this.copies = new Copies(slotCount);
     this.learner = new Learner(this.copies, historyBlocks);
     this.saved = new SavedMap(area, options.seed, home.blockCount);
-    this.readAhead = new ReadAhead(this.slots);
-    this.copier = new Copier(this.copies, home, this.slots);
+    this.readAhead = new ReadAhead(slice(area, { start: mapBlocks, count: slotCount }));
+    this.copier = new Copier(this.copies, home, this.readAhead);
     this.worker = new IdleWorker(options.activity, {
       idleNeededMs: () =>
         this.episode.blockCount > 0 || !this.readAhead.isEmpty || this.hasCopying ? PAUSE_MS : undefined,

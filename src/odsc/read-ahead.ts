@@ -1,5 +1,5 @@
 /** Streams a sequence from the area into memory, just ahead of its reader. What has been handed over is dropped. */
-import { BLOCK_BYTES, blockAt } from '../base/blocks.js';
+import { BLOCK_BYTES, blockAt, blocksIn } from '../base/blocks.js';
 import { ignore } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { alignedBuffer } from '../os/memory.js';
@@ -37,6 +37,12 @@ export class ReadAhead {
     for (let next = index + 1; next <= last; next++) this.open(next);
     if (--window.unread === 0) this.windows.delete(index);
     return blockAt(await window.data, slot % WINDOW_BLOCKS);
+  }
+
+  /** Drops what it holds of these slots. Checksums would not tell: a block that ends in its own CRC always has the same. */
+  async write(slot: number, data: Buffer): Promise<void> {
+    await this.slots.write(slot, data);
+    for (let index = windowOf(slot); index <= windowOf(slot + blocksIn(data) - 1); index++) this.windows.delete(index);
   }
 
   async clear(): Promise<void> {
