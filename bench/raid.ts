@@ -1,0 +1,223 @@
+/**
+ * The tiers against RAID5 and RAID0, on simulated reference disks and a virtual clock, so a seed gives the same figures
+ * on any machine. Requests come one at a time, a write is timed until it is durable, and every read is checked.
+ */
+import fs from 'node:fs';
+import path from 'node:path';
+import { program } from 'commander';
+import { formatVolume } from '../mkfs/format.js';
+import { BLOCK_BYTES, BLOCKS_PER_MIB, MIB, newBlocks, quantile, range, sum } from '../src/base/blocks.js';
+import { sleep } from '../src/base/environment.js';
+import { formatTable } from '../src/cli/terminal.js';
+import { seededEnvironment } from '../src/sim/clocks.js';
+import { SimulatedDrive } from '../src/sim/drive.js';
+import { MemoryMedium } from '../src/sim/medium.js';
+import type { TierSummary } from '../src/tiers/policy.js';
+import { homeBlocksOf, RAID_KINDS } from '../src/volume/label.js';
+import { planRegions } from '../src/volume/layout.js';
+import { Volume } from '../src/volume/volume.js';
+import { type DiskArray, Raid0, Raid5 } from './raid-baselines.js';
+import { contentsOf, extentsToFill, LOAD, type Request, requests } from './raid-load.js';
+
+const DRIVES = 5;
+/** At most these shares of RAID5's times. */
+const TARGETS = { accessMs: 1 / 2, writeMs: 1 / 4 };
+/** Stripes are compressed once they have been cold for a day, so the load goes on, lightly, for this long. */
+const COOLING_HOURS = 36;
+const PACES = { bursts: 'bursts with pauses', saturated: 'no pauses' };
+
+program
+  .name('node --import tsx bench/raid.ts')
+  .option('--drive-mib <SIZE>', 'the size of each drive', '256')
+  .option('--seed <NUMBER>', 'chooses the hot set and the requests', '1')
+  .option('--out <FOLDER>', 'where the JSON goes', 'bench-results')
+  .parse();
+const options = program.opts<{ driveMib: string; seed: string; out: string }>();
+const [driveMib, seed] = [Number(options.driveMib), Number(options.seed)];
+if (!Number.isInteger(driveMib) || driveMib < 64) program.error('--drive-mib takes a whole number, from 64 up');
+if (!Number.isInteger(seed)) program.error('--seed takes a whole number');
+
+const driveBlocks = driveMib * BLOCKS_PER_MIB;
+const shape = { raid: RAID_KINDS.indexOf('tiered'), driveCount: DRIVES };
+const layout = { ...shape, ...planRegions({ ...shape, driveBlocks }), isRaw: true, name: '' };
+const extentCount = extentsToFill(homeBlocksOf(layout));
+const environment = seededEnvironment(seed);
+const { clock } = environment;
+
+interface Opened {
+  array: DiskArray;
+  volume?: Volume;
+}
+type Open = (drives: SimulatedDrive[]) => Promise<Opened>;
+
+interface Family {
+  driveCount: number;
+  format?(drives: SimulatedDrive[]): Promise<unknown>;
+  /** The first of them fills the drives, and each then runs on a copy. */
+  contenders: Record<string, Open>;
+}
+
+const named = (drives: SimulatedDrive[]) => drives.map((device, index) => ({ name: `drive${index}`, device }));
+
+async function openVolume(drives: SimulatedDrive[], noDcd: boolean): Promise<Opened> {
+  const volume = await Volume.open(named(drives), { environment, host: { hostName: 'bench', machineId: '' }, noDcd });
+  return { array: volume.device, volume };
+}
+
+const FAMILIES: Family[] = [
+  { driveCount: DRIVES, contenders: { RAID5: async (drives) => ({ array: new Raid5(drives) }) } },
+  { driveCount: DRIVES - 1, contenders: { RAID0: async (drives) => ({ array: new Raid0(drives) }) } },
+  {
+    driveCount: DRIVES,
+    format: (drives) => formatVolume(named(drives), layout, environment, async () => {}),
+    contenders: { dcdfs: (drives) => openVolume(drives, false), 'dcdfs nodcd': (drives) => openVolume(drives, true) },
+  },
+];
+
+async function fill({ driveCount, format, contenders }: Family): Promise<MemoryMedium[]> {
+  const media = range(driveCount).map(() => new MemoryMedium(driveBlocks));
+  const drives = media.map((medium) => new SimulatedDrive(medium, clock, { timed: false, cacheBytes: 0 }));
+  await format?.(drives);
+  const { array, volume } = await Object.values(contenders)[0](drives);
+  for (const start of range(extentCount).map((extent) => extent * LOAD.extentBlocks))
+    await array.write(start, contentsOf(start, LOAD.extentBlocks, 0), 'stream');
+  await volume?.close();
+  return media;
+}
+
+/** Plays the one stream of requests against an array, and knows what each block must hold. */
+class Player {
+  private readonly stream = requests(extentCount, seed);
+  private readonly versions = new Map<number, number>();
+
+  constructor(
+    private readonly array: DiskArray,
+    private readonly pauses: boolean,
+  ) {}
+
+  async play(count: number): Promise<{ readsMs: number[]; writesMs: number[] }> {
+    const times = { readsMs: [] as number[], writesMs: [] as number[] };
+    for (let done = 0; done < count; done++) {
+      const request = this.stream.next().value;
+      const startMs = clock.nowMs();
+      await this.perform(request);
+      (request.isWrite ? times.writesMs : times.readsMs).push(clock.nowMs() - startMs);
+      if (this.pauses && request.pauseMs > 0) await sleep(clock, request.pauseMs);
+    }
+    return times;
+  }
+
+  private async perform({ block, isWrite }: Request): Promise<void> {
+    const version = (this.versions.get(block) ?? 0) + Number(isWrite);
+    const data = contentsOf(block, LOAD.requestBlocks, version);
+    if (isWrite) {
+      this.versions.set(block, version);
+      await this.array.write(block, data);
+      return this.array.sync();
+    }
+    const found = newBlocks(LOAD.requestBlocks);
+    await this.array.read(block, found);
+    if (!found.equals(data)) throw new Error(`block ${block} reads wrong`);
+  }
+}
+
+interface Result {
+  pace: string;
+  name: string;
+  accessMs: number;
+  writeMs: number;
+  readMs: number;
+  medianWriteMs: number;
+  p99AccessMs: number;
+  /** During the measured requests. */
+  migrations?: { promotions: number; demotions: number };
+  afterCooling?: TierSummary;
+}
+
+async function measure(pace: string, name: string, open: Open, media: MemoryMedium[]): Promise<Result> {
+  const { array, volume } = await open(media.map((medium) => new SimulatedDrive(medium.fork(), clock)));
+  const summary = (): TierSummary | undefined => volume?.tiers?.controls.summaryNow();
+  const player = new Player(array, pace === PACES.bursts);
+  await player.play(LOAD.warmUpRequests);
+  const before = summary()?.migrations;
+  const { readsMs, writesMs } = await player.play(LOAD.measuredRequests);
+  const after = summary()?.migrations;
+
+  const cools = volume?.dcd !== undefined && pace === PACES.bursts;
+  for (const _ of range(cools ? COOLING_HOURS : 0)) {
+    await sleep(clock, 3600_000);
+    await player.play(LOAD.meanBurstRequests);
+  }
+  const afterCooling = cools ? summary() : undefined;
+  await volume?.close();
+
+  const mean = (values: number[]): number => sum(values) / values.length;
+  const accessesMs = [...readsMs, ...writesMs];
+  return {
+    pace,
+    name,
+    accessMs: mean(accessesMs),
+    writeMs: mean(writesMs),
+    readMs: mean(readsMs),
+    medianWriteMs: quantile(writesMs, 0.5),
+    p99AccessMs: quantile(accessesMs, 0.99),
+    migrations: before &&
+      after && { promotions: after.promotions - before.promotions, demotions: after.demotions - before.demotions },
+    afterCooling,
+  };
+}
+
+const results: Result[] = [];
+for (const family of FAMILIES) {
+  const media = await clock.run(fill(family));
+  for (const [name, open] of Object.entries(family.contenders))
+    for (const pace of Object.values(PACES)) results.push(await clock.run(measure(pace, name, open, media)));
+}
+
+function ratioToRaid5(result: Result, figure: keyof typeof TARGETS | 'readMs'): number {
+  return (
+    result[figure] / (results.find(({ pace, name }) => pace === result.pace && name === 'RAID5') as Result)[figure]
+  );
+}
+
+function rowOf(result: Result): (string | number)[] {
+  const { name, medianWriteMs, p99AccessMs, migrations } = result;
+  const means = (['accessMs', 'writeMs', 'readMs'] as const).map(
+    (figure) => `${result[figure].toFixed(2)} (${ratioToRaid5(result, figure).toFixed(2)})`,
+  );
+  const counts = [migrations?.promotions ?? '', migrations?.demotions ?? ''];
+  return [name, ...means, medianWriteMs.toFixed(2), p99AccessMs.toFixed(1), ...counts];
+}
+
+const targets = results
+  .filter(({ name }) => name === 'dcdfs')
+  .flatMap((result) =>
+    (['accessMs', 'writeMs'] as const).map((figure) => {
+      const ratio = ratioToRaid5(result, figure);
+      return { pace: result.pace, figure, ratio, atMost: TARGETS[figure], isMet: ratio <= TARGETS[figure] };
+    }),
+  );
+
+const dataBytes = extentCount * LOAD.extentBlocks * BLOCK_BYTES;
+console.log(
+  `${DRIVES} drives of ${driveMib} MiB hold ${dataBytes / MIB} MiB. Times are in ms (and as a share of RAID5's).`,
+);
+for (const pace of Object.values(PACES)) {
+  const heads = [pace, 'access', 'small write', 'read', 'median write', 'p99 access', 'promotions', 'demotions'];
+  console.log(`\n${await formatTable([heads, ...results.filter((result) => result.pace === pace).map(rowOf)])}`);
+  for (const { figure, ratio, atMost, isMet } of targets.filter((target) => target.pace === pace)) {
+    const what = figure === 'accessMs' ? 'access' : 'small write';
+    console.log(`${what}: ${ratio.toFixed(3)} of RAID5's, target at most ${atMost}: ${isMet ? 'met' : 'MISSED'}`);
+  }
+}
+for (const { stripes, compressionSavedBytes } of results.flatMap(({ afterCooling }) => afterCooling ?? [])) {
+  console.log(
+    `\nAfter ${COOLING_HOURS} more hours of light use: ${stripes.raid1} mirrored, ${stripes.raid5} RAID5 and ${stripes.compressed} compressed stripes.`,
+  );
+  const percent = ((100 * compressionSavedBytes) / dataBytes).toFixed(1);
+  console.log(`Compression saves ${(compressionSavedBytes / MIB).toFixed(1)} MiB, which is ${percent}% of the data.`);
+}
+
+fs.mkdirSync(options.out, { recursive: true });
+const report = { drives: DRIVES, driveMib, dataBytes, seed, load: LOAD, results, targets };
+fs.writeFileSync(path.join(options.out, 'raid.json'), `${JSON.stringify(report, undefined, 2)}\n`);
