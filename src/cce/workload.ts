@@ -8,7 +8,7 @@ export interface Workload {
   blocksEach: number;
 }
 
-export const MAX_WORKLOAD_WRITES = 65536;
+const MAX_WORKLOAD_WRITES = 65536;
 const MAX_WORKLOAD_BLOCKS = 1024 * BLOCKS_PER_MIB;
 
 /** Writes and total megabytes for nine drives, from Table IV of the CCE paper. */

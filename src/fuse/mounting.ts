@@ -5,7 +5,7 @@ import { codeOf, messageOf, Refusal } from '../base/errors.js';
 import { addressOf, c, checked, lastError } from '../os/libc.js';
 
 /** The options that the kernel's VFS takes, with their bits in mount(2). */
-export const MOUNT_FLAGS = {
+const MOUNT_FLAGS = {
   ro: 1,
   nosuid: 2,
   nodev: 4,

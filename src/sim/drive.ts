@@ -25,7 +25,7 @@ export interface DriveOptions {
   seed: number;
 }
 
-export const REFERENCE_DISK: DriveOptions = {
+const REFERENCE_DISK: DriveOptions = {
   lying: false,
   cacheBytes: 2 * MIB,
   replacement: 'lru',

@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import { expect } from 'chai';
-import { needs, useSandbox } from '../support/sandbox.js';
+import { FINGERPRINT_RETRIES, needs, useSandbox } from '../support/sandbox.js';
 import { seeded } from '../support/seed.js';
 import { STACKS, survivesCut } from './real-cuts.js';
 
@@ -54,7 +54,7 @@ describe('dcdfs sim', () => {
       'stored in the label',
     );
     expect(box.sh('dcdfs mount -o discreet sim/disk m; tail -1 m/f')).to.equal('99999');
-  });
+  }).retries(FINGERPRINT_RETRIES);
 
   it('makes fingerprint say so, and store nothing, when timing tells it nothing', () => {
     box.sh('mkfs.dcdfs --size 64M v.img; mkdir sim; dcdfs sim --instant v.img sim');

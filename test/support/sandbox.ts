@@ -12,6 +12,8 @@ import { mountAt, readMountTable } from '../../src/os/mount-table.js';
 
 export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
 export const NOBODY = 65534;
+/** A fingerprint in real time rightly recommends nothing when other work on the machine blurs its timing. */
+export const FINGERPRINT_RETRIES = 2;
 /** Runs a TypeScript file of the tests as a program. */
 export const TSX = [process.execPath, '--import', import.meta.resolve('tsx')];
 

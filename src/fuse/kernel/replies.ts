@@ -10,7 +10,7 @@ const STATX_BASIC_AND_BIRTH = 0xfff;
 export const ENTRY_BYTES = EntryOut.sizeBytes + Attr.sizeBytes;
 
 export const inoOf = (node: number): number => (node === ROOT_NODE ? Filesystem.ROOT : node);
-export const nodeOf = (ino: number): number => (ino === Filesystem.ROOT ? ROOT_NODE : ino);
+const nodeOf = (ino: number): number => (ino === Filesystem.ROOT ? ROOT_NODE : ino);
 
 function zeroed(lengthBytes: number): Buffer {
   return Buffer.allocUnsafe(lengthBytes).fill(0);

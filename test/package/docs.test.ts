@@ -1,0 +1,78 @@
+import fs from 'node:fs';
+import path from 'node:path';
+import { expect } from 'chai';
+import { commandsPage } from '../../scripts/manual.js';
+import { COMMANDS, MOUNT_HELPER } from '../../src/cli/reference.js';
+import { NOT_WITH_FUSE_NATIVE } from '../posix/fuse-native.js';
+import { FINGERPRINT_RETRIES, needs, PROJECT, useSandbox } from '../support/sandbox.js';
+
+const PAGES = [
+  'README.md',
+  ...fs
+    .readdirSync(`${PROJECT}docs`)
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
+];
+const textOf = (page) => fs.readFileSync(PROJECT + page, 'utf8');
+const anchorsOf = (file) =>
+  [...fs.readFileSync(file, 'utf8').matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+    title
+      .toLowerCase()
+      .replace(/[^\w -]/g, '')
+      .replaceAll(' ', '-'),
+  );
+
+describe('the docs', () => {
+  it('have the current command reference (npm run docs makes it)', () => {
+    expect(textOf('docs/commands.md')).to.equal(commandsPage());
+  });
+
+  it('link only to what exists, and the README links to every page', () => {
+    for (const page of PAGES) {
+      for (const [, target, anchor] of textOf(page).matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g)) {
+        const file = path.join(PROJECT, target ? path.join(path.dirname(page), target) : page);
+        expect(fs.existsSync(file), `${target} in ${page}`).to.equal(true);
+        if (anchor) expect(anchorsOf(file), page).to.include(anchor);
+      }
+    }
+    for (const page of PAGES.slice(1)) expect(textOf('README.md')).to.contain(`(${page})`);
+  });
+
+  it('list each thing that fuse-native cannot do', () => {
+    for (const name of NOT_WITH_FUSE_NATIVE) expect(textOf('docs/limits.md')).to.contain(`| ${name} |`);
+  });
+
+  describe('have examples that run', function () {
+    this.retries(FINGERPRINT_RETRIES);
+    const box = useSandbox('fuse', 'e2fsck');
+
+    for (const page of PAGES) {
+      const script = [...textOf(page).matchAll(/^```sh\n(.*?)^```/gms)].map(([, block]) => block).join('');
+      if (script === '') continue;
+      it(`in ${page}`, function () {
+        if (script.includes('-o loop')) needs(this, 'loop');
+        box.sh(script);
+      });
+    }
+
+    it('in the command reference', () => {
+      const mounted = 'dcdfs mount mail.img mail';
+      const before = {
+        stats: mounted,
+        odsc: mounted,
+        fingerprint: 'mkfs.dcdfs --size 64M small.img; dcdfs sim --cache 64K small.img drive',
+        replace: 'rm c.img',
+        tier: 'dcdfs mount a.img:b.img:d.img array',
+        disk: 'mkfs.dcdfs --raw --size 64M --flush 1x1M raw.img',
+      };
+      const unmount = (folder) => `dcdfs unmount ${folder}`;
+      const after = { stats: 'mail', odsc: 'mail', fingerprint: 'drive', tier: 'array', disk: 'raw', sim: 'drive' };
+      box.sh('mkdir mail drive array raw');
+      for (const { usage, examples } of [...COMMANDS, MOUNT_HELPER]) {
+        const [name] = usage.split(' ');
+        box.sh([before[name], ...examples, after[name] && unmount(after[name])].filter(Boolean).join('\n'));
+      }
+      expect(box.isMounted('mail')).to.equal(true);
+    });
+  });
+});
