@@ -1,0 +1,86 @@
+import fs from 'node:fs';
+import { expect } from 'chai';
+import { AnchorEntry, AnchorHeader, RecordEntry, RecordHeader } from '../../src/dcd/format.js';
+import { setFeature, setRequiredFeatures, unsupportedBecause } from '../../src/ext4/features.js';
+import { HASH_HALF_MD4 } from '../../src/ext4/superblock.js';
+import { MapHeader, TierGeometry } from '../../src/tiers/format.js';
+import { FORMAT_VERSION } from '../../src/volume/label.js';
+import { importMutant } from '../support/mutant.js';
+import { PROJECT } from '../support/sandbox.js';
+
+const PAGE = fs.readFileSync(`${PROJECT}docs/format.md`, 'utf8');
+
+/** Structures that a module keeps to itself, from a copy of it that exports them. */
+function privateTo(file, landmark, names) {
+  return importMutant(file, [file, landmark, `export const hidden = () => [${names}];\n${landmark}`]);
+}
+
+/** A field's size is the number of bytes that writing zero to it clears. */
+function layoutOf({ sizeBytes, fields }) {
+  const rows = Object.entries(fields).map(([name, field]) => {
+    const data = Buffer.alloc(sizeBytes, 0xff);
+    field.write(data, 0, field.read(Buffer.alloc(sizeBytes), 0));
+    return { offset: data.indexOf(0), bytes: data.filter((byte) => byte === 0).length, name };
+  });
+  return { sizeBytes, rows };
+}
+
+function layoutsOnPage() {
+  const sections = PAGE.split(/^#+ /m).filter((section) => section.includes('| Offset |'));
+  const parse = (section) => {
+    const rows = [...section.matchAll(/^\| (\d+) \| (?:(\d+) × )?(\d+) \| `(\w+)` \|/gm)].map(
+      ([, offset, count = 1, each, name]) => ({ offset: Number(offset), bytes: count * each, name }),
+    );
+    return [section.split('\n')[0], { sizeBytes: Number(/^(\d+) bytes/m.exec(section)[1]), rows }];
+  };
+  return Object.fromEntries(sections.map(parse));
+}
+
+describe('docs/format.md', () => {
+  it('gives every field of every structure at its declared offset and size', async () => {
+    const label = await privateTo('src/volume/label.ts', 'export type Label =', 'LabelStruct, Region');
+    const odsc = await privateTo('src/odsc/saved-map.ts', 'export class SavedMap', 'Header, SavedSequence, SavedSlot');
+    const pages = await privateTo('src/tiers/page-store.ts', 'export class PageStore', 'Shadow');
+    const [Label, Region] = label.hidden();
+    const [SavedHeader, SavedSequence, SavedSlot] = odsc.hidden();
+    const declared = {
+      Label,
+      Region,
+      'Record header': RecordHeader,
+      'Record entry': RecordEntry,
+      'Anchor header': AnchorHeader,
+      'Anchor entry': AnchorEntry,
+      'Saved map header': SavedHeader,
+      'Saved sequence': SavedSequence,
+      'Saved slot': SavedSlot,
+      'Shadow header': pages.hidden()[0],
+      'Map header': MapHeader,
+      'Stripe entry': new TierGeometry('tiered', 3, 0, 4096).entry,
+    };
+    const layouts = Object.entries(declared).map(([title, structure]) => [title, layoutOf(structure)]);
+    expect(layoutsOnPage()).to.deep.equal(Object.fromEntries(layouts));
+  });
+
+  it('describes the version that mkfs writes', () => {
+    expect(PAGE).to.contain(`This is format ${FORMAT_VERSION}.`);
+  });
+
+  it('lists the ext4 features that are required and those that are accepted', () => {
+    const plain = { logBlockSize: 2, inodeBytes: 256, journalInode: 8, hashVersion: HASH_HALF_MD4 };
+    const withRow = (title, superblock) => {
+      const [row] = new RegExp(`^\\| ${title} \\|.*`, 'm').exec(PAGE);
+      for (const [, feature] of row.matchAll(/`(\w+)`/g)) setFeature(superblock, feature, true);
+      return superblock;
+    };
+    const [required, accepted] = [{ ...plain }, { ...plain }];
+    setRequiredFeatures(required);
+    expect(withRow('required', { ...plain })).to.deep.equal(required);
+
+    for (const word of ['compat', 'incompat', 'roCompat']) {
+      for (let bit = 1; bit < 2 ** 32; bit *= 2) {
+        if (!unsupportedBecause({ ...required, [word]: required[word] | bit })) accepted[word] |= bit;
+      }
+    }
+    expect(withRow('accepted', { ...required })).to.deep.equal(accepted);
+  });
+});
