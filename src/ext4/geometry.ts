@@ -47,7 +47,7 @@ function isPowerOf(base: number, value: number): boolean {
   return power === value;
 }
 
-export function groupHasSuperblock(group: number): boolean {
+function groupHasSuperblock(group: number): boolean {
   return group <= 1 || (group % 2 === 1 && (isPowerOf(3, group) || isPowerOf(5, group) || isPowerOf(7, group)));
 }
 

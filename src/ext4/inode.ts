@@ -17,7 +17,7 @@ export const MAX_FILE_BLOCKS = 2 ** 32 - 1;
 export const MAX_FILE_BYTES = MAX_FILE_BLOCKS * BLOCK_BYTES;
 export const SECTORS_PER_BLOCK = BLOCK_BYTES / 512;
 /** A symbolic link shorter than this lies in the inode. */
-export const ROOT_AREA_BYTES = 60;
+const ROOT_AREA_BYTES = 60;
 
 export enum FileType {
   Fifo = 0o010000,

@@ -15,7 +15,7 @@ export enum BlockType {
 }
 
 const headerFields = { magic: be32(0), type: be32(4), sequence: be32(8) };
-export const JournalHeader = struct(12, headerFields);
+const JournalHeader = struct(12, headerFields);
 
 export const JournalSuperblockStruct = struct(1024, {
   ...headerFields,

@@ -77,7 +77,7 @@ class Slot {
 }
 
 /** Past the limit, an indexed directory's link count becomes 1, which means "many". */
-export function countSubdirectories(directory: Inode, change: number): void {
+function countSubdirectories(directory: Inode, change: number): void {
   const raw = directory.edit();
   if (raw.links === 1 || change === 0) return;
   if (raw.links + change <= MAX_LINKS) raw.links = Math.max(2, raw.links + change);

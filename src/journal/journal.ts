@@ -30,7 +30,7 @@ export interface JournalOptions {
 }
 
 /** No step may change more blocks than this. */
-export const MAX_STEP_BLOCKS = 112;
+const MAX_STEP_BLOCKS = 112;
 const MAX_TRANSACTION_BLOCKS = 2048;
 const MAX_FREED_RUNS = 65536;
 const MAX_COMMITTED_BLOCKS = 4096;

@@ -162,7 +162,7 @@ describe('mounting', () => {
         mkdir upper work; cp -P .bin/* upper; ln -s ${process.execPath} upper/node
         mount -t overlay -o lowerdir=/usr/sbin,upperdir=upper,workdir=work overlay /usr/sbin
         trap 'umount -l m 2>/dev/null || true' EXIT
-        FSTAB_FILE=$PWD/fstab fsck -T -A -a
+        sed s/nofail,// fstab > checked; FSTAB_FILE=$PWD/checked fsck -T -A -a
         mount -T fstab -a; printf kept > m/f; findmnt -no OPTIONS m
         mount -o remount,ro m; touch m/g 2>&1 || true; mount -o remount,rw m; touch m/g; umount m
         mount -t dcdfs -o ro v.img m; cat m/f; echo; umount m

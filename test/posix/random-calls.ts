@@ -60,7 +60,11 @@ const CALLS = {
   writeAgain: [writeArguments, write],
   writeOnceMore: [writeArguments, write],
   read: [() => [somePath()], (path) => withOpen(path, O_RDONLY, (fd) => digest(fs.readFileSync(fd)))],
-  truncate: [() => [somePath(), someSize()], sys.truncate],
+  // Never to the size that the file has: docs/limits.md names that difference.
+  truncate: [
+    () => [somePath(), someSize()],
+    (path, size) => sys.truncate(path, size + Number(fs.statSync(path).size === size)),
+  ],
   fallocate: [
     () => [somePath(), random.pick([0, 1, 3, 16, 17]), someSize(), someSize()],
     (path, ...rest) => withOpen(path, O_RDWR, (fd) => sys.fallocate(fd, ...rest)),

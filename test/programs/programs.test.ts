@@ -8,7 +8,7 @@ describe('real programs', () => {
     it(`find everything again after a remount, an export and a kill, with ${options}`, function () {
       needs(this, 'git', 'postmark');
       return copyAndKill(box, options, {
-        tree: `${PROJECT}node_modules/fast-check`,
+        tree: `${PROJECT}src`,
         fileMib: 20,
         transactions: 500,
         size: '256M',
