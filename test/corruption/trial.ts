@@ -1,19 +1,20 @@
 /** One corruption, judged against e2fsck. */
-import { spawnSync } from 'node:child_process';
+
 import { rmSync } from 'node:fs';
 import { exportImage } from '../../fsck/export.js';
 import { describeFinding } from '../../fsck/findings.js';
 import { Damage, Errno, isExpected } from '../../src/base/errors.js';
 import { Random } from '../../src/sim/random.js';
+import { e2fsck } from '../support/e2fsck.js';
 import { Paths } from '../support/rig.js';
 
 export async function e2fsckOf(rig, image) {
   rmSync(image, { force: true });
   await exportImage(rig.named, image, rig.machine);
-  const { status, stdout, stderr } = spawnSync('e2fsck', ['-fn', image], { encoding: 'latin1', timeout: 30_000 });
+  const { status, output } = await e2fsck(image);
   return {
     isFlagged: status !== 0,
-    output: (stdout + stderr).replace(/^(Pass \d.*|e2fsck 1.*)?\n/gm, '').slice(0, 600),
+    output: output.replace(/^(Pass \d.*|e2fsck 1.*)?\n/gm, '').slice(0, 600),
   };
 }
 

@@ -1,5 +1,5 @@
 /** Cuts the power at every write that reaches a drive, and checks what the whole stack makes of the result. */
-import { spawnSync } from 'node:child_process';
+
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -12,6 +12,7 @@ import { messageOf } from '../../src/base/errors.js';
 import { Random } from '../../src/sim/random.js';
 import { flushzoneOf, NO_MEMBER } from '../../src/volume/label.js';
 import { readRoster } from '../../src/volume/roster.js';
+import { e2fsck } from '../support/e2fsck.js';
 import { firstViolation } from './model.js';
 
 const crcs = new WeakMap();
@@ -152,8 +153,8 @@ export class Harness {
     try {
       const image = join(folder, 'export.img');
       await exportImage(rig.named, image, rig.machine);
-      const { status, stdout } = spawnSync('e2fsck', ['-fn', image], { encoding: 'utf8', timeout: 30_000 });
-      if (status !== 0 || stdout.includes('? no')) throw new Error(`e2fsck: ${stdout}`);
+      const { status, output } = await e2fsck(image);
+      if (status !== 0 || output.includes('? no')) throw new Error(`e2fsck: ${output}`);
       this.tally.passedE2fsck++;
     } finally {
       rmSync(folder, { recursive: true });
