@@ -57,10 +57,11 @@ export function blocksOf(reads: readonly Run[]): number[] {
 }
 
 export class Learner {
-  /** The blocks that earlier episodes read, oldest first. */
-  history = new Set<number>();
+  /** The blocks that earlier episodes read, oldest first, each with the last that did. Earlier mounts count as one. */
+  history = new Map<number, number>();
   /** What a seek has been costing. */
   seekMs = 0;
+  private episodes = 0;
 
   constructor(
     private readonly copies: Copies,
@@ -78,10 +79,18 @@ export class Learner {
     const isUnserved = (read: TracedRead): boolean =>
       read.wasCopy || !blocksOf([read]).every((block) => copies.has(block));
     const avoidable = recurring.filter((read) => read.hadToSeek && read.tookMs >= SEEK_MS && isUnserved(read));
-    if (avoidable.length >= Math.max(MIN_SEEKS, recurring.length * MIN_SEEK_SHARE)) {
+    if (avoidable.length >= recurring.length * MIN_SEEK_SHARE && this.cameTogetherBefore(avoidable)) {
       this.addSequence(blocksOf(recurring).slice(0, copies.slotCount), sum(avoidable.map(({ tookMs }) => tookMs)));
     }
     this.remember(blocksOf(reads));
+  }
+
+  /** Popular blocks that are read at random recur too, but never in the same company, so copying them is wasted. */
+  private cameTogetherBefore(reads: readonly TracedRead[]): boolean {
+    const counts = new Map<number | undefined, number>();
+    for (const episode of reads.map(({ start }) => this.history.get(start)))
+      counts.set(episode, (counts.get(episode) ?? 0) + 1);
+    return [...counts.values()].some((count) => count >= MIN_SEEKS);
   }
 
   private addSequence(blocks: number[], avoidableMs: number): void {
@@ -104,11 +113,16 @@ export class Learner {
   }
 
   private remember(blocks: number[]): void {
+    const { history } = this;
+    this.episodes++;
     for (const block of blocks) {
-      this.history.delete(block);
-      this.history.add(block);
+      history.delete(block);
+      history.set(block, this.episodes);
     }
-    if (this.history.size > this.historyBlocks) this.history = new Set([...this.history].slice(-this.historyBlocks));
+    for (const oldest of history.keys()) {
+      if (history.size <= this.historyBlocks) break;
+      history.delete(oldest);
+    }
     this.copies.hasChanged = true;
   }
 }

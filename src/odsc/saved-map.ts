@@ -45,7 +45,7 @@ export function areaShape(areaBlocks: number): AreaShape {
 }
 
 export interface Learned {
-  history: Set<number>;
+  history: Map<number, number>;
   seekMs: number;
 }
 
@@ -106,8 +106,8 @@ export class SavedMap {
         copies.setState(sequence.start + index, CopyState.Valid);
       }
     }
-    learned.history = new Set(
-      range(header.historyCount).map((index) => homeBlock.read(body, at + index * HISTORY_BYTES)),
+    learned.history = new Map(
+      range(header.historyCount).map((index) => [homeBlock.read(body, at + index * HISTORY_BYTES), 0]),
     );
     learned.seekMs = header.seekMicros / 1000;
     copies.hasChanged = header.session !== trustedSession;
@@ -157,7 +157,7 @@ function encodeBody({ sequences, homeBlock: homes, state, crc }: Copies, { histo
       Object.assign(SavedSlot.at(body, at), { homeBlock: homes[slot], state: state[slot], crc: crc[slot] });
     }
   }
-  for (const block of history) {
+  for (const block of history.keys()) {
     homeBlock.write(body, at, block);
     at += HISTORY_BYTES;
   }

@@ -87,6 +87,13 @@ describe('the ODSC', () => {
     expect(route.every((block) => bench.odsc.copies.has(block))).to.equal(true);
   });
 
+  it('copies nothing when popular blocks are read again at random, in short bursts', async () => {
+    const bench = await mounted();
+    const random = new Random(1);
+    for (const _ of range(80)) await bench.episode(random.shuffled(blocks).slice(0, 12));
+    expect(bench.odsc.stats).to.include({ misses: 80 * 12, copiedBlocks: 0 });
+  });
+
   it('copies nothing, and writes nothing to its area, where reads show no seek cost', async () => {
     const bench = await mounted(800, { timed: false });
     for (const _ of range(2)) await bench.learn(route);
