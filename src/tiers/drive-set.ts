@@ -1,6 +1,6 @@
 /** The drives of one volume. One that fails a write is dropped, and work goes on while enough are left. */
 import { all } from '../base/async.js';
-import { range } from '../base/blocks.js';
+import { overlaps, type Run, range } from '../base/blocks.js';
 import { DeviceError, ignore, messageOf } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
 
@@ -16,6 +16,8 @@ export interface DriveSetOptions {
   /** Whether a read rewrites the bad copies that it finds. */
   heals: boolean;
   rebuilding?: number;
+  /** Where the DCD log lies, if it is on these drives. */
+  log?: Run;
   /** Must record durably that the drive is out of date. No sync returns before it has. */
   recordDrop(drive: number, cause: unknown): Promise<void>;
 }
@@ -48,10 +50,14 @@ export class DriveSet {
     return this.drives[drive] !== undefined && drive !== this.rebuilding;
   }
 
-  /** The readable copies, with the one that is quickest to reach first. */
+  /** The readable copies, cheapest first. Taking a head off the log costs the next append a seek as well. */
   byCost(copies: readonly Address[]): Address[] {
-    const cost = ({ drive, block }: Address): number =>
-      this.heads[drive].requests * 2 ** 40 + Math.abs(block - this.heads[drive].block);
+    const { log } = this.options;
+    const cost = ({ drive, block }: Address): number => {
+      const head = this.heads[drive];
+      const isAtLog = log !== undefined && overlaps(log, head.block, 1);
+      return head.requests * 2 ** 41 + Number(isAtLog) * 2 ** 40 + Math.abs(block - head.block);
+    };
     return copies.filter(({ drive }) => this.isReadable(drive)).sort((a, b) => cost(a) - cost(b));
   }
 

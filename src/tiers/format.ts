@@ -114,6 +114,12 @@ export class TierGeometry {
     return this.driveCount - 1 - (physical % this.driveCount);
   }
 
+  /** How far apart, round the ring of drives, the same block of two physical stripes lies. */
+  drivesBetween(physical: number, other: number): number {
+    const distance = Math.abs(physical - other) % this.driveCount;
+    return Math.min(distance, this.driveCount - distance);
+  }
+
   rowAt(physical: number, drive: number, row = 0): Address {
     return { drive, block: this.start + physical * UNIT_BLOCKS + row };
   }

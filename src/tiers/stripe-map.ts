@@ -124,13 +124,11 @@ export class StripeMap {
     return this.change([page], (get) => this.storeUsage(get(page), physical, blocks));
   }
 
-  /** Reserves the next free stripe while more than `floor` are free. With `beside`, one that can mirror that stripe. */
-  async reserve(floor: number, beside?: number): Promise<number | undefined> {
-    const { physicalStripes, driveCount } = this.geometry;
+  /** Reserves the next free stripe that `isWanted`, while more than `floor` are free. */
+  async reserve(floor: number, isWanted = (_physical: number): boolean => true): Promise<number | undefined> {
+    const { physicalStripes } = this.geometry;
     const isSuitable = (physical: number): boolean =>
-      !this.reserved.has(physical) &&
-      !this.retired.has(physical) &&
-      (beside === undefined || (physical - beside) % driveCount !== 0);
+      !this.reserved.has(physical) && !this.retired.has(physical) && isWanted(physical);
     let from = this.cursor;
     for (let looked = 0; looked < physicalStripes && this.availableStripes > floor; ) {
       const first = from;
@@ -150,6 +148,20 @@ export class StripeMap {
       from = end % physicalStripes;
     }
     return undefined;
+  }
+
+  /**
+   * Reserves a stripe that can mirror `first`. The log is on two neighbouring drives, so copies that lie further apart
+   * than that can always be read without taking a head off it.
+   */
+  async reserveMirror(floor: number, first: number): Promise<number | undefined> {
+    const { geometry, cursor } = this;
+    const apart = (drives: number): Promise<number | undefined> =>
+      this.reserve(floor, (physical) => geometry.drivesBetween(first, physical) >= drives);
+    const mirror = (geometry.driveCount > 3 ? await apart(2) : undefined) ?? (await apart(1));
+    // The stripes that were passed over come next, which keeps the mirrors close together.
+    this.cursor = cursor;
+    return mirror;
   }
 
   unreserve(physical: number): void {

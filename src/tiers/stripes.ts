@@ -199,7 +199,7 @@ export class Stripes {
     const { map } = this;
     for (let idleTries = 0; idleTries < 3; ) {
       const first = await map.reserve(DEMOTION_RESERVE + count - 1);
-      const second = count === 2 && first !== undefined ? await map.reserve(DEMOTION_RESERVE, first) : undefined;
+      const second = count === 2 && first !== undefined ? await map.reserveMirror(DEMOTION_RESERVE, first) : undefined;
       const reserved = [first, second].filter((physical) => physical !== undefined);
       try {
         if (reserved.length === count) return await work(reserved);

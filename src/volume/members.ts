@@ -52,6 +52,7 @@ export class Members {
       tolerance: toleranceOf(shared),
       heals: !options.readOnly,
       rebuilding: devices[shared.rebuilding] && shared.rebuilding,
+      log: shared.hasLogDevice ? undefined : shared.log,
       recordDrop: (drive, cause) => this.recordDrop(drive, cause),
     });
   }
@@ -135,6 +136,18 @@ export class Members {
       };
       return this.writeLabels();
     });
+  }
+
+  /** Moves the backup labels to the ends of drives that have grown. Each is in place before its first label says so. */
+  async extend(): Promise<void> {
+    const grown = this.present.filter(({ device, own }) => device.blockCount > own.memberBlocks);
+    for (const { device, own } of grown) {
+      const memberBlocks = device.blockCount;
+      await device.write(memberBlocks - 1, encodeLabel({ ...this.shared, ...own, memberBlocks }));
+      await device.sync();
+      own.memberBlocks = memberBlocks;
+    }
+    await this.update({});
   }
 
   /** Puts a new drive in a missing one's place. It gets its label with the next update. */
