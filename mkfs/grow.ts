@@ -1,18 +1,19 @@
 /**
- * Grows an unmounted volume into drives that have become larger. The labels grow first and the filesystem second,
- * each in one atomic switch, so after a crash the volume is whole at either size and running it again finishes.
+ * Grows an unmounted volume into drives that have become larger. The backup labels move first, the regions grow second
+ * and the filesystem third, each in one atomic switch. So after a crash the volume is whole at either size, and running
+ * it again finishes.
  */
 import { Examination } from '../fsck/examine.js';
 import { dropResizeInode } from '../fsck/reserved-inodes.js';
 import type { Survey } from '../fsck/survey.js';
-import { newBlocks } from '../src/base/blocks.js';
+import { newBlocks, overlaps } from '../src/base/blocks.js';
 import { Refusal } from '../src/base/errors.js';
 import { formatBlocks } from '../src/base/text.js';
 import type { BlockDevice } from '../src/device/block-device.js';
 import { hasFeature, setFeature } from '../src/ext4/features.js';
 import { Geometry } from '../src/ext4/geometry.js';
 import { BLOCK_UNINIT, DESCRIPTORS_PER_BLOCK, descriptorIn, INODE_UNINIT, sealDescriptor } from '../src/ext4/group.js';
-import { backupWrites } from '../src/fs/backups.js';
+import { writeBackups } from '../src/fs/backups.js';
 import { findJournal, openFilesystem } from '../src/fs/open.js';
 import { Journal } from '../src/journal/journal.js';
 import { recoverJournal } from '../src/journal/recovery.js';
@@ -25,7 +26,7 @@ import { usableBlocks } from './ext4.js';
 import { readWholeRoster, relabel } from './tune.js';
 
 function withVolume<T>(drives: readonly Drive[], machine: Machine, work: (volume: Volume) => Promise<T>): Promise<T> {
-  return Volume.with(drives, { ...machine, discreet: 'ifSet', noOdsc: true }, work);
+  return Volume.with(drives, { ...machine, discreet: 'ifSet', degraded: 'ifKnown', noOdsc: true }, work);
 }
 
 async function growLabels(drives: readonly Drive[], machine: Machine): Promise<void> {
@@ -37,18 +38,14 @@ async function growLabels(drives: readonly Drive[], machine: Machine): Promise<v
   );
   const regions = dataRegions(raid, driveCount, data.start, Math.floor(driveBlocks));
   if (regions.data.count <= data.count) return;
-  // The old map and the old backup labels must stay whole until every label has switched.
-  const isInTheWay = (block: number): boolean =>
-    block >= regions.map.start && block < regions.map.start + regions.map.count;
-  const isBlocked =
-    regions.map.start <= map.start + map.count ||
-    before.members.some((member) => member && isInTheWay(member.label.memberBlocks - 1));
-  if (raid > 0 && isBlocked)
+  // The old map must stay whole until every label has switched.
+  if (raid > 0 && overlaps(regions.map, map.start, map.count))
     throw new Refusal(
       `each drive must grow by more than its map, which takes ${formatBlocks(regions.map.count)}; enlarge them further`,
     );
 
-  await withVolume(drives, machine, async ({ tiers, dcd, label }) => {
+  await withVolume(drives, machine, async ({ members, tiers, dcd, label }) => {
+    await members.extend();
     const layout = tierLayoutOf({ ...label, ...regions });
     if (!tiers || !layout) return;
     // Nothing may change the map between its copy and the switch.
@@ -57,10 +54,7 @@ async function growLabels(drives: readonly Drive[], machine: Machine): Promise<v
     await tiers.sync();
     await tiers.copyMapTo(layout);
   });
-  const roster = await readWholeRoster(drives, machine);
-  for (const member of roster.members.slice(0, driveCount))
-    if (member) member.label.memberBlocks = member.device.blockCount;
-  await relabel(roster, machine, regions);
+  await relabel(await readWholeRoster(drives, machine), machine, regions);
 }
 
 /** Each new group holds its own tables. Descriptors that no longer fit after the superblock go among the new groups. */
@@ -90,7 +84,8 @@ async function addGroups(survey: Survey, blockCount: number): Promise<void> {
     });
     sealDescriptor(descriptor, group, geometry);
   }
-  for (const [index, data] of blocks.entries()) await workspace.write(geometry.descriptorBlock(index), data);
+  for (let index = Math.floor(old.groupCount / DESCRIPTORS_PER_BLOCK); index < blocks.length; index++)
+    await workspace.write(geometry.descriptorBlock(index), blocks[index]);
 }
 
 /** What lies in the new space is written directly, and what changes in the old space is one transaction. */
@@ -100,10 +95,8 @@ async function switchOver(
   old: Geometry,
   machine: Machine,
 ): Promise<void> {
-  const { geometry, superblock, descriptorBlocks } = examination.survey as Survey;
   const changes = [...examination.workspace.changed].map(([block, data]) => ({ block, data }));
-  const backups = backupWrites(geometry, superblock, descriptorBlocks);
-  for (const { block, data } of [...changes, ...backups]) if (block >= old.blockCount) await device.write(block, data);
+  for (const { block, data } of changes) if (block >= old.blockCount) await device.write(block, data);
   await device.order();
   const position = await recoverJournal(await findJournal(device, old));
   const journal = await Journal.start(position, { clock: machine.environment.clock });
@@ -111,8 +104,7 @@ async function switchOver(
     for (const { block, data } of changes) if (block < old.blockCount) step.create(block).data.set(data);
   });
   await journal.close();
-  for (const { block, data } of backups) if (block < old.blockCount) await device.write(block, data);
-  await device.sync();
+  await device.order();
 }
 
 async function growFilesystem({ device }: Volume, machine: Machine): Promise<{ fromBlocks: number; toBlocks: number }> {
@@ -134,6 +126,9 @@ async function growFilesystem({ device }: Volume, machine: Machine): Promise<{ f
     await examination.check();
     await switchOver(device, examination, old, machine);
   }
+  // Not before the switch, or fsck would believe them. And also when an earlier run was cut short after it.
+  const { geometry, superblock, descriptorBlocks } = examination.survey as Survey;
+  await writeBackups(device, geometry, superblock, descriptorBlocks);
   return { fromBlocks: old.blockCount, toBlocks };
 }
 
