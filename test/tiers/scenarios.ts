@@ -1,0 +1,60 @@
+/** Faults of the drives of an array. Each scenario returns what went wrong, if anything did. */
+import { messageOf } from '../../src/base/errors.js';
+import { StripeState } from '../../src/tiers/format.js';
+import { TestArray } from './array.js';
+
+/** The stripes that `fillEveryTier` leaves in each state. */
+export const STRIPES = { raid5: 0, raid1: 1, compressed: 3 };
+
+/** Where a stripe's first stored block lies, with the copy that a read would take first. */
+export async function placesOf({ rig, tiers, geometry }, stripe) {
+  const entry = await rig.run(tiers.stripes.map.get(stripe));
+  if (entry.state === StripeState.Raid1) return tiers.set.byCost(geometry.copiesOf(entry, 0));
+  return [geometry.addressOf(entry.physical, entry.offsetBlocks)];
+}
+
+/** Flips a bit of a block, and returns a function that says whether the block is as it was again. */
+export function corrupt({ rig }, { drive, block }) {
+  const stored = () => rig.drives[drive].medium.blocks.get(block);
+  const good = stored();
+  rig.drives[drive].flipBit(block, 4000);
+  return () => stored().equals(good);
+}
+
+/** Returns what went wrong with each tier in which something did. */
+export async function readsCorruptBlocks() {
+  const faults = {};
+  for (const [tier, stripe] of Object.entries(STRIPES)) {
+    const array = await (await TestArray.format()).fillEveryTier();
+    const isHealed = corrupt(array, (await placesOf(array, stripe))[0]);
+    try {
+      await array.rig.run(array.compare(stripe * array.geometry.stripeBlocks, 1));
+      await array.unmount();
+      if (!isHealed()) faults[tier] = 'not healed';
+    } catch (error) {
+      faults[tier] = messageOf(error);
+    }
+  }
+  return faults;
+}
+
+/** A mirror's first drive fails for a while, and is there again after a power cut. It has missed a synced write. */
+export async function returnsAfterFailing() {
+  const array = await (await TestArray.format(2)).fillEveryTier();
+  array.rig.drives[0].fails = (operation) => operation !== 'read';
+  await array.rig.run(array.write(0, array.contents(1)).then(() => array.volume.device.sync()));
+  array.rig = array.rig.afterCrash();
+  return array.expectWhole({ degraded: true }).catch(messageOf);
+}
+
+/** A mirror's first drive is put back as it was some mounts ago. No label lists it as out of date. */
+export async function returnsFromSnapshot() {
+  const array = await (await TestArray.format(2)).fillEveryTier();
+  await array.unmount();
+  const [snapshot] = array.rig.reboot().drives;
+  await array.mount();
+  await array.rig.run(array.write(0, array.contents(1)));
+  await array.unmount();
+  array.rig.drives[0] = array.rig.newDrive(snapshot.medium);
+  return array.expectWhole({ degraded: true }).catch(messageOf);
+}
