@@ -24,7 +24,9 @@ const DRIVES = 5;
 const TARGETS = { accessMs: 1 / 2, writeMs: 1 / 4 };
 /** Stripes are compressed once they have been cold for a day, so the load goes on, lightly, for this long. */
 const COOLING_HOURS = 36;
-const PACES = { bursts: 'bursts with pauses', saturated: 'no pauses' };
+const DEFAULT = 'dcdfs';
+/** Only the DCD makes use of pauses, so the other contenders need no such run. */
+const SATURATED = 'dcdfs, no pauses';
 
 program
   .name('node --import tsx bench/raid.ts')
@@ -36,6 +38,9 @@ const options = program.opts<{ driveMib: string; seed: string; out: string }>();
 const [driveMib, seed] = [Number(options.driveMib), Number(options.seed)];
 if (!Number.isInteger(driveMib) || driveMib < 64) program.error('--drive-mib takes a whole number, from 64 up');
 if (!Number.isInteger(seed)) program.error('--seed takes a whole number');
+
+// Millions of blocks are allocated, which is slow one at a time.
+Buffer.poolSize = 16 * BLOCK_BYTES;
 
 const driveBlocks = driveMib * BLOCKS_PER_MIB;
 const shape = { raid: RAID_KINDS.indexOf('tiered'), driveCount: DRIVES };
@@ -70,7 +75,11 @@ const FAMILIES: Family[] = [
   {
     driveCount: DRIVES,
     format: (drives) => formatVolume(named(drives), layout, environment, async () => {}),
-    contenders: { dcdfs: (drives) => openVolume(drives, false), 'dcdfs nodcd': (drives) => openVolume(drives, true) },
+    contenders: {
+      [DEFAULT]: (drives) => openVolume(drives, false),
+      [SATURATED]: (drives) => openVolume(drives, false),
+      'dcdfs, nodcd': (drives) => openVolume(drives, true),
+    },
   },
 ];
 
@@ -122,7 +131,6 @@ class Player {
 }
 
 interface Result {
-  pace: string;
   name: string;
   accessMs: number;
   writeMs: number;
@@ -134,16 +142,16 @@ interface Result {
   afterCooling?: TierSummary;
 }
 
-async function measure(pace: string, name: string, open: Open, media: MemoryMedium[]): Promise<Result> {
+async function measure(name: string, open: Open, media: MemoryMedium[]): Promise<Result> {
   const { array, volume } = await open(media.map((medium) => new SimulatedDrive(medium.fork(), clock)));
   const summary = (): TierSummary | undefined => volume?.tiers?.controls.summaryNow();
-  const player = new Player(array, pace === PACES.bursts);
+  const player = new Player(array, name !== SATURATED);
   await player.play(LOAD.warmUpRequests);
   const before = summary()?.migrations;
   const { readsMs, writesMs } = await player.play(LOAD.measuredRequests);
   const after = summary()?.migrations;
 
-  const cools = volume?.dcd !== undefined && pace === PACES.bursts;
+  const cools = name === DEFAULT;
   for (const _ of range(cools ? COOLING_HOURS : 0)) {
     await sleep(clock, 3600_000);
     await player.play(LOAD.meanBurstRequests);
@@ -154,7 +162,6 @@ async function measure(pace: string, name: string, open: Open, media: MemoryMedi
   const mean = (values: number[]): number => sum(values) / values.length;
   const accessesMs = [...readsMs, ...writesMs];
   return {
-    pace,
     name,
     accessMs: mean(accessesMs),
     writeMs: mean(writesMs),
@@ -171,13 +178,11 @@ const results: Result[] = [];
 for (const family of FAMILIES) {
   const media = await clock.run(fill(family));
   for (const [name, open] of Object.entries(family.contenders))
-    for (const pace of Object.values(PACES)) results.push(await clock.run(measure(pace, name, open, media)));
+    results.push(await clock.run(measure(name, open, media)));
 }
 
 function ratioToRaid5(result: Result, figure: keyof typeof TARGETS | 'readMs'): number {
-  return (
-    result[figure] / (results.find(({ pace, name }) => pace === result.pace && name === 'RAID5') as Result)[figure]
-  );
+  return result[figure] / (results.find(({ name }) => name === 'RAID5') as Result)[figure];
 }
 
 function rowOf(result: Result): (string | number)[] {
@@ -190,11 +195,11 @@ function rowOf(result: Result): (string | number)[] {
 }
 
 const targets = results
-  .filter(({ name }) => name === 'dcdfs')
+  .filter(({ name }) => name === DEFAULT || name === SATURATED)
   .flatMap((result) =>
     (['accessMs', 'writeMs'] as const).map((figure) => {
       const ratio = ratioToRaid5(result, figure);
-      return { pace: result.pace, figure, ratio, atMost: TARGETS[figure], isMet: ratio <= TARGETS[figure] };
+      return { name: result.name, figure, ratio, atMost: TARGETS[figure], isMet: ratio <= TARGETS[figure] };
     }),
   );
 
@@ -202,13 +207,11 @@ const dataBytes = extentCount * LOAD.extentBlocks * BLOCK_BYTES;
 console.log(
   `${DRIVES} drives of ${driveMib} MiB hold ${dataBytes / MIB} MiB. Times are in ms (and as a share of RAID5's).`,
 );
-for (const pace of Object.values(PACES)) {
-  const heads = [pace, 'access', 'small write', 'read', 'median write', 'p99 access', 'promotions', 'demotions'];
-  console.log(`\n${await formatTable([heads, ...results.filter((result) => result.pace === pace).map(rowOf)])}`);
-  for (const { figure, ratio, atMost, isMet } of targets.filter((target) => target.pace === pace)) {
-    const what = figure === 'accessMs' ? 'access' : 'small write';
-    console.log(`${what}: ${ratio.toFixed(3)} of RAID5's, target at most ${atMost}: ${isMet ? 'met' : 'MISSED'}`);
-  }
+const heads = ['', 'access', 'small write', 'read', 'median write', 'p99 access', 'promotions', 'demotions'];
+console.log(`\n${await formatTable([heads, ...results.map(rowOf)])}`);
+for (const { name, figure, ratio, atMost, isMet } of targets) {
+  const what = figure === 'accessMs' ? 'access' : 'small write';
+  console.log(`${name}: ${what} ${ratio.toFixed(3)} of RAID5's, target at most ${atMost}: ${isMet ? 'met' : 'MISSED'}`);
 }
 for (const { stripes, compressionSavedBytes } of results.flatMap(({ afterCooling }) => afterCooling ?? [])) {
   console.log(
