@@ -48,13 +48,13 @@ describe('grow', () => {
 
   it('control: fails on a lying drive whose flush workload is too small', async () => {
     const shape = { ...SHAPES['a single drive'], workload: { count: 1, blocksEach: 1 } };
-    expect((await cutEverywhere(shape, { lying: true })).fault).to.match(/^cut /);
+    expect((await cutEverywhere(shape, { lying: true }, 4)).fault).to.match(/^cut /);
   });
 
   it('control: fails when a label names a backup that is not yet in place', async () => {
     const cut = ['src/volume/members.ts', 'await device.write(memberBlocks - 1, encodeLabel(', 'void (0, ('];
     const mutant = await importMutant('test/mkfs/scenarios.ts', cut);
-    expect((await mutant.cutEverywhere(SHAPES['a single drive'], {})).fault).to.match(/^cut .* label/);
+    expect((await mutant.cutEverywhere(SHAPES['a single drive'], {}, 12)).fault).to.match(/^cut .* label/);
   });
 
   it('keeps the size of a volume whose drives have not grown', async () => {

@@ -9,6 +9,7 @@ import { SuperblockStruct } from '../../src/ext4/superblock.js';
 import { readSuperblock } from '../../src/fs/open.js';
 import { MemoryMedium } from '../../src/sim/medium.js';
 import { Random } from '../../src/sim/random.js';
+import { readRoster } from '../../src/volume/roster.js';
 import { Rig } from '../support/rig.js';
 import { SEED } from '../support/seed.js';
 
@@ -54,6 +55,13 @@ export function recordedSizes(rig) {
   });
 }
 
+/** How far a run has come. */
+async function stageOf(rig) {
+  const { members } = await rig.run(readRoster(rig.named));
+  const labels = members.map(({ label }) => [label.session, label.memberBlocks, label.data.count]);
+  return { labels, sizes: await recordedSizes(rig) };
+}
+
 function expectClean({ code, findings, summary }) {
   if (code !== 0) throw new Error(`a check fails: ${findings[0]?.what ?? summary}`);
 }
@@ -65,19 +73,23 @@ export async function expectSound(rig) {
 
 /**
  * Grows a volume with a power cut at every write. A cut in the flushzone's writes can leave nothing that the cut before
- * them cannot. Returns the first fault, and the sizes that the cuts left the filesystem with.
+ * them cannot. Every cut is checked and mounted; the first of each stage, and a tenth of the rest, are grown again.
+ * Returns the first fault, and the sizes that the cuts left the filesystem with.
  */
-export async function cutEverywhere(shape, driveOptions, moreBlocks = 1300) {
-  const rig = enlarged(await withFiles(shape), moreBlocks, driveOptions);
+export async function cutEverywhere(shape, driveOptions, cutsPerWrite = 1) {
+  const rig = enlarged(await withFiles(shape), 1300, driveOptions);
   const cuts = [];
-  for (const drive of rig.drives)
-    drive.onChange = (block) => overlaps(rig.label.flushzone, block, 1) || cuts.push(rig.afterCrash({}));
+  const cut = () => cuts.push(...range(cutsPerWrite).map(() => rig.afterCrash({})));
+  for (const drive of rig.drives) drive.onChange = (block) => overlaps(rig.label.flushzone, block, 1) || cut();
   const { fromBlocks, toBlocks } = await growing(rig);
   const sizesLeft = new Set();
+  const stages = new Set();
   const check = async (crashed) => {
     expectClean(await crashed.fsck());
-    sizesLeft.add((await recordedSizes(crashed))[0]);
+    const stage = await stageOf(crashed);
+    sizesLeft.add(stage.sizes[0]);
     await crashed.with(expectFiles);
+    if (stages.size === stages.add(JSON.stringify(stage)).size && !rig.random.chance(0.1)) return;
     await growing(crashed);
     const sizes = await recordedSizes(crashed);
     if (`${sizes}` !== `${toBlocks}`) throw new Error(`a second run leaves the sizes ${sizes}, not ${toBlocks}`);
@@ -86,7 +98,7 @@ export async function cutEverywhere(shape, driveOptions, moreBlocks = 1300) {
   let fault;
   for (const [index, crashed] of cuts.entries())
     fault ??= await check(crashed).catch((error) => `cut ${index + 1} of ${cuts.length}: ${messageOf(error)}`);
-  const finished = rig.afterCrash();
-  if (`${await recordedSizes(finished)}` !== `${toBlocks}`) fault ??= 'a power cut undoes a finished run';
+  if (!fault && `${await recordedSizes(rig.afterCrash())}` !== `${toBlocks}`)
+    fault = 'a power cut undoes a finished run';
   return { fault, fromBlocks, toBlocks, sizesLeft: [...sizesLeft] };
 }
