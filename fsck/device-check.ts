@@ -49,7 +49,7 @@ export interface DeviceCheck {
   knownBadBlocks: number;
 }
 
-export async function checkOpenVolume(
+async function checkOpenVolume(
   volume: Volume,
   { repairs, progress = ignore, findings = new Findings(), knownBadBlocks }: DeviceCheck,
 ): Promise<Outcome> {

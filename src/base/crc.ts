@@ -1,6 +1,16 @@
 import { crc32c } from '@node-rs/crc32';
 
+import { xxh32 } from '@node-rs/xxhash';
+
 export { crc32c };
+
+/**
+ * The checksum of a block that comes from above. It cannot be a CRC: every version of a block that ends in its own CRC,
+ * as ext4's superblock and extent blocks do, has the same one, so a lost write would go unnoticed.
+ */
+export function blockHash(data: Buffer): number {
+  return xxh32(data);
+}
 
 /** CRC-32C as ext4 and JBD2 chain it: the register's value, with no inversion on the way in or out. */
 export function rawCrc(register: number, data: Uint8Array): number {

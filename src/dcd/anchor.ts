@@ -36,7 +36,7 @@ export function encodeAnchor({ generation, closed, head, map }: LogState, freed:
     const entry = AnchorEntry.at(data, at);
     entry.homeBlock = map.homeBlock[slot];
     entry.kind = map.kind[slot];
-    entry.value = map.crc[slot];
+    entry.value = map.hash[slot];
     entry.slot = slot;
     at += AnchorEntry.sizeBytes;
   }

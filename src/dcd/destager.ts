@@ -12,7 +12,7 @@ import {
   runsOf,
   splitRun,
 } from '../base/blocks.js';
-import { crc32c } from '../base/crc.js';
+import { blockHash } from '../base/crc.js';
 import { Damage } from '../base/errors.js';
 import type { Activity } from '../base/idle.js';
 import type { BlockDevice } from '../device/block-device.js';
@@ -204,7 +204,7 @@ export class Destager {
         if (log.map.state[slot] !== SlotState.Pending) continue;
         const data = blockAt(memory, blocks.size);
         data.set(blockAt(stored, slot - slots[0]));
-        if (log.map.isEscaped(slot) || crc32c(data) !== log.map.crc[slot])
+        if (log.map.isEscaped(slot) || blockHash(data) !== log.map.hash[slot])
           await log.read({ start: slot, count: 1 }, data);
         blocks.set(log.map.homeBlock[slot], { slot, data });
       }

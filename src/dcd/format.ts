@@ -1,6 +1,6 @@
 /** The DCD log's bytes: two anchors, then segments of records. docs/format.md describes them. */
 import { BLOCK_BYTES, blocksFor, clamp } from '../base/blocks.js';
-import { crc32c, isSealed } from '../base/crc.js';
+import { blockHash, isSealed } from '../base/crc.js';
 import { bytes, flag, split, struct, u16, u32, u64, type View } from '../base/struct.js';
 
 export const RECORD_MAGIC = Buffer.from('dcdfsrec');
@@ -26,7 +26,7 @@ export enum EntryKind {
 const entryFields = {
   homeBlock: split(u32(0), u16(4)),
   kind: u16(6),
-  /** The CRC-32C of the block as the log holds it, or the number of blocks discarded. */
+  /** The hash of the block as the log holds it, or the number of blocks discarded. */
   value: u32(8),
 };
 
@@ -88,10 +88,10 @@ export function parseRecordHeader(
 }
 
 /** The indexes of the blocks in `data` that do not have the expected checksums. */
-export function mismatches(data: Buffer, crcs: ArrayLike<number>): number[] {
+export function mismatches(data: Buffer, hashes: ArrayLike<number>): number[] {
   const bad: number[] = [];
-  for (let index = 0; index < crcs.length; index++) {
-    if (crc32c(data.subarray(index * BLOCK_BYTES, (index + 1) * BLOCK_BYTES)) !== crcs[index]) bad.push(index);
+  for (let index = 0; index < hashes.length; index++) {
+    if (blockHash(data.subarray(index * BLOCK_BYTES, (index + 1) * BLOCK_BYTES)) !== hashes[index]) bad.push(index);
   }
   return bad;
 }

@@ -19,7 +19,7 @@ export interface LoggedBlock {
 export class LogMap {
   readonly slotOf = new Map<number, number>();
   readonly homeBlock: Float64Array;
-  readonly crc: Uint32Array;
+  readonly hash: Uint32Array;
   readonly kind: Uint8Array;
   readonly state: Uint8Array;
   /** The record that holds each slot, or 0 if it is from before this mount. */
@@ -33,7 +33,7 @@ export class LogMap {
   constructor(readonly geometry: LogGeometry) {
     const slotCount = geometry.segmentCount * geometry.segmentBlocks;
     this.homeBlock = new Float64Array(slotCount);
-    this.crc = new Uint32Array(slotCount);
+    this.hash = new Uint32Array(slotCount);
     this.kind = new Uint8Array(slotCount);
     this.state = new Uint8Array(slotCount);
     this.sequence = new Float64Array(slotCount);
@@ -50,7 +50,7 @@ export class LogMap {
     if (superseded !== undefined) this.setState(superseded, SlotState.Dead);
     this.slotOf.set(homeBlock, slot);
     this.homeBlock[slot] = homeBlock;
-    this.crc[slot] = value;
+    this.hash[slot] = value;
     this.kind[slot] = kind;
     this.sequence[slot] = sequence;
     this.recency[this.segmentOf(slot)] = ++this.writes;

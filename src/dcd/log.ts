@@ -2,7 +2,7 @@
 import createDebug from 'debug';
 import { all, InFlight, SharedRounds, Signal } from '../base/async.js';
 import { BLOCK_BYTES, blockAt, type Run } from '../base/blocks.js';
-import { crc32c, seal } from '../base/crc.js';
+import { blockHash, seal } from '../base/crc.js';
 import { Damage } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { BufferPool } from '../os/memory.js';
@@ -97,7 +97,7 @@ export class Log {
     copy.set(data);
     const escapes = startsWithMagic(copy, RECORD_MAGIC);
     if (escapes) copy.fill(0, 0, RECORD_MAGIC.length);
-    const logged = { homeBlock, kind: escapes ? EntryKind.EscapedBlock : EntryKind.Block, value: crc32c(copy) };
+    const logged = { homeBlock, kind: escapes ? EntryKind.EscapedBlock : EntryKind.Block, value: blockHash(copy) };
     this.map.put(slot, logged, this.head.sequence);
     if (!isReplaced) this.addEntry(record, homeBlock, EntryKind.Block, 0);
   }
@@ -118,16 +118,16 @@ export class Log {
     );
     if (record) into.set(blockAt(record.buffer, slots.start - record.slot, slots.count));
     else {
-      const crcs = map.crc.slice(slots.start, slots.start + slots.count);
+      const hashes = map.hash.slice(slots.start, slots.start + slots.count);
       let verified = false;
       const block = this.geometry.firstSlotBlock + slots.start;
       const accept = (data: Buffer): boolean => {
-        const isGood = mismatches(data, crcs).length === 0;
+        const isGood = mismatches(data, hashes).length === 0;
         verified ||= isGood;
         return isGood;
       };
       await this.reads.track(this.device.read(block, into, accept));
-      const [bad] = verified ? [] : mismatches(into, crcs);
+      const [bad] = verified ? [] : mismatches(into, hashes);
       if (bad !== undefined) throw new Damage(`block ${block + bad} of the DCD log fails its checksum`);
     }
     for (const [index, kind] of kinds.entries())
@@ -210,7 +210,7 @@ export class Log {
       const entry = entryAt(buffer, index);
       if (entry.kind === EntryKind.Discard) continue;
       entry.kind = this.map.kind[++slot];
-      entry.value = this.map.crc[slot];
+      entry.value = this.map.hash[slot];
     }
     Object.assign(RecordHeader.at(buffer), {
       magic: RECORD_MAGIC,

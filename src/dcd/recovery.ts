@@ -12,7 +12,7 @@
  */
 import { all } from '../base/async.js';
 import { blockAt, range } from '../base/blocks.js';
-import { crc32c } from '../base/crc.js';
+import { blockHash } from '../base/crc.js';
 import { Damage } from '../base/errors.js';
 import type { View } from '../base/struct.js';
 import { type BlockDevice, readAccepted, readBlocks } from '../device/block-device.js';
@@ -73,11 +73,11 @@ export class LogRecovery {
     const block = await readAccepted(this.log, this.blockOf(head.slot), 1, (data) => parse(data) !== undefined);
     const header = block && parse(block);
     if (!header || header.blockCount === 0) return header;
-    const crcs = range(header.entryCount)
+    const hashes = range(header.entryCount)
       .map((index) => entryAt(header.data, index))
       .filter(({ kind }) => kind !== EntryKind.Discard)
       .map(({ value }) => value);
-    const isWhole = (data: Buffer): boolean => mismatches(data, crcs).length === 0;
+    const isWhole = (data: Buffer): boolean => mismatches(data, hashes).length === 0;
     return (await readAccepted(this.log, this.blockOf(head.slot + 1), header.blockCount, isWhole)) && header;
   }
 
@@ -167,11 +167,11 @@ export class LogRecovery {
     for (const segment of map.pendingSegments()) {
       const data = await readBlocks(this.log, this.blockOf(segment * segmentBlocks), segmentBlocks);
       for (const slot of map.slotsIn(segment, SlotState.Pending)) {
-        const isGood = (block: Buffer): boolean => crc32c(block) === map.crc[slot];
+        const isGood = (block: Buffer): boolean => blockHash(block) === map.hash[slot];
         if (isGood(blockAt(data, slot % segmentBlocks))) continue;
         const best = await readBlocks(this.log, this.blockOf(slot), 1, isGood);
         if (!isGood(best)) damaged.push(map.homeBlock[slot]);
-        map.crc[slot] = crc32c(best);
+        map.hash[slot] = blockHash(best);
       }
     }
     if (damaged.length > 0) this.report(`the DCD log holds damaged copies of ${damaged.length} blocks`, damaged);

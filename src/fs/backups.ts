@@ -4,7 +4,7 @@ import type { Geometry } from '../ext4/geometry.js';
 import { type Superblock, SuperblockStruct, sealSuperblock } from '../ext4/superblock.js';
 
 /** The backup superblocks and group descriptors. Only the layout in them matters, so they are rarely refreshed. */
-export function backupWrites(
+function backupWrites(
   geometry: Geometry,
   superblock: Superblock,
   descriptorBlocks: Buffer[],

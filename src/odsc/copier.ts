@@ -1,6 +1,6 @@
 import { Mutex } from 'async-mutex';
 import { BLOCK_BYTES, BLOCKS_PER_MIB, blockAt, runsOf } from '../base/blocks.js';
-import { crc32c } from '../base/crc.js';
+import { blockHash } from '../base/crc.js';
 import { isExpected } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { withScratch } from '../os/memory.js';
@@ -39,7 +39,7 @@ export class Copier {
           for (const { start, count } of runsOf(gathered))
             await this.slots.write(start, blockAt(data, start - first, count));
           for (const slot of gathered.filter(isFilling)) {
-            copies.crc[slot] = crc32c(blockAt(data, slot - first));
+            copies.hash[slot] = blockHash(blockAt(data, slot - first));
             copies.setState(slot, CopyState.Valid);
             this.copiedBlocks++;
           }

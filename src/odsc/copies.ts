@@ -27,7 +27,7 @@ export class Copies {
   /** In the order of their slots. */
   readonly sequences: Sequence[] = [];
   readonly homeBlock: Float64Array;
-  readonly crc: Uint32Array;
+  readonly hash: Uint32Array;
   readonly state: Uint8Array;
   staleCount = 0;
   /** Whether it differs from what is saved in the area. */
@@ -38,7 +38,7 @@ export class Copies {
 
   constructor(readonly slotCount: number) {
     this.homeBlock = new Float64Array(slotCount);
-    this.crc = new Uint32Array(slotCount);
+    this.hash = new Uint32Array(slotCount);
     this.state = new Uint8Array(slotCount);
     this.nextCopy = new Int32Array(slotCount);
   }

@@ -6,7 +6,7 @@
 import createDebug from 'debug';
 import { all } from '../base/async.js';
 import { BLOCK_BYTES, blocksIn, type Run } from '../base/blocks.js';
-import { crc32c } from '../base/crc.js';
+import { blockHash } from '../base/crc.js';
 import { ignore, isExpected } from '../base/errors.js';
 import { type Activity, IdleWorker } from '../base/idle.js';
 import { type BlockDevice, slice, type WriteHint } from '../device/block-device.js';
@@ -198,7 +198,7 @@ export class Odsc implements BlockDevice {
     const readOne = async (slot: number, index: number): Promise<boolean> => {
       const data = await this.readAhead.read(slot, copies.sequenceAt(slot) as Sequence, hits).catch(ignore);
       if (!copies.isValid(slot, start + index)) return false;
-      if (!data || crc32c(data) !== copies.crc[slot]) {
+      if (!data || blockHash(data) !== copies.hash[slot]) {
         copies.setState(slot, CopyState.Stale);
         this.counters.badCopies++;
         return false;

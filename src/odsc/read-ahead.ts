@@ -39,7 +39,7 @@ export class ReadAhead {
     return blockAt(await window.data, slot % WINDOW_BLOCKS);
   }
 
-  /** Drops what it holds of these slots. Checksums would not tell: a block that ends in its own CRC always has the same. */
+  /** Drops what it holds of these slots. */
   async write(slot: number, data: Buffer): Promise<void> {
     await this.slots.write(slot, data);
     for (let index = windowOf(slot); index <= windowOf(slot + blocksIn(data) - 1); index++) this.windows.delete(index);

@@ -27,7 +27,7 @@ const SavedSequence = struct(64, {
   name: text(16, MAX_NAME_BYTES),
 });
 const homeBlock = split(u32(0), u16(4));
-const SavedSlot = struct(12, { homeBlock, state: u8(6), crc: u32(8) });
+const SavedSlot = struct(12, { homeBlock, state: u8(6), hash: u32(8) });
 const HISTORY_BYTES = 6;
 
 export interface AreaShape {
@@ -100,9 +100,9 @@ export class SavedMap {
         slot.state === CopyState.Empty || slot.homeBlock >= this.homeBlocks ? -1 : slot.homeBlock,
       );
       copies.place(sequence, blocks);
-      for (const [index, { state, crc }] of slots.entries()) {
+      for (const [index, { state, hash }] of slots.entries()) {
         if (state !== CopyState.Valid || blocks[index] < 0 || header.session !== trustedSession) continue;
-        copies.crc[sequence.start + index] = crc;
+        copies.hash[sequence.start + index] = hash;
         copies.setState(sequence.start + index, CopyState.Valid);
       }
     }
@@ -141,7 +141,7 @@ export class SavedMap {
   }
 }
 
-function encodeBody({ sequences, homeBlock: homes, state, crc }: Copies, { history }: Learned): Buffer {
+function encodeBody({ sequences, homeBlock: homes, state, hash }: Copies, { history }: Learned): Buffer {
   const slotCount = sum(sequences.map(({ count }) => count));
   const bodyBytes =
     sequences.length * SavedSequence.sizeBytes + slotCount * SavedSlot.sizeBytes + history.size * HISTORY_BYTES;
@@ -154,7 +154,7 @@ function encodeBody({ sequences, homeBlock: homes, state, crc }: Copies, { histo
     );
   for (const { start, count } of sequences) {
     for (let slot = start; slot < start + count; slot++, at += SavedSlot.sizeBytes) {
-      Object.assign(SavedSlot.at(body, at), { homeBlock: homes[slot], state: state[slot], crc: crc[slot] });
+      Object.assign(SavedSlot.at(body, at), { homeBlock: homes[slot], state: state[slot], hash: hash[slot] });
     }
   }
   for (const block of history.keys()) {

@@ -15,8 +15,8 @@ export enum StripeState {
 }
 
 function entryStruct(stripeBlocks: number) {
-  const crcsAt = 20 + stripeBlocks / 8;
-  return struct(crcsAt + 4 * stripeBlocks, {
+  const hashesAt = 20 + stripeBlocks / 8;
+  return struct(hashesAt + 4 * stripeBlocks, {
     state: u8(0),
     /** A mirrored stripe that may be written in place, so that after a crash its checksums can be behind its data. */
     isOpen: flag(1),
@@ -32,7 +32,7 @@ function entryStruct(stripeBlocks: number) {
     /** A block whose bit is clear was never written or was discarded, and reads as zeros. */
     present: bytes(20, stripeBlocks / 8),
     /** Of the blocks as they are stored. */
-    crcs: array(u32(crcsAt), 4, stripeBlocks),
+    hashes: array(u32(hashesAt), 4, stripeBlocks),
   });
 }
 

@@ -3,7 +3,7 @@ import { uncompressSync } from 'lz4-napi';
 import { all } from '../base/async.js';
 import { setBits, setStretches } from '../base/bitmap.js';
 import { BLOCK_BYTES, blockAt, blocksFor, blocksIn, newBlocks, type Run, range } from '../base/blocks.js';
-import { crc32c } from '../base/crc.js';
+import { blockHash } from '../base/crc.js';
 import { Damage } from '../base/errors.js';
 import type { Address, DriveSet } from './drive-set.js';
 import { type StripeEntry, StripeState, type TierGeometry, UNIT_BLOCKS } from './format.js';
@@ -14,8 +14,8 @@ export function xorInto(target: Buffer, source: Buffer): void {
   for (let index = 0; index < left.length; index++) left[index] ^= right[index];
 }
 
-export function crcsOf(data: Buffer): number[] {
-  return range(blocksIn(data)).map((index) => crc32c(blockAt(data, index)));
+export function hashesOf(data: Buffer): number[] {
+  return range(blocksIn(data)).map((index) => blockHash(blockAt(data, index)));
 }
 
 /** Cuts a run of a stripe's blocks where it passes from one unit to the next. */
@@ -64,7 +64,7 @@ export class StripeIo {
       this.geometry.copiesOf(entry, start).map((copy) => this.set.write(copy, blockAt(data, start - from, count))),
     );
     await all(writes);
-    entry.crcs.splice(from, blocksIn(data), ...crcsOf(data));
+    entry.hashes.splice(from, blocksIn(data), ...hashesOf(data));
     setBits(entry.present, from, from + blocksIn(data));
   }
 
@@ -106,7 +106,7 @@ export class StripeIo {
       const address = this.geometry.addressOf(entry.physical, start);
       const data = blockAt(into, start - first, count);
       const isGood = (block: Buffer, index: number): boolean =>
-        crc32c(block) === entry.crcs[start - entry.offsetBlocks + index];
+        blockHash(block) === entry.hashes[start - entry.offsetBlocks + index];
       const isRead = await this.set.read(address, data);
       const bad = range(count).filter((index) => !isRead || !isGood(blockAt(data, index), index));
       const rebuilt = bad.length > 0 ? await this.reconstruct(address, count) : undefined;
@@ -136,10 +136,10 @@ export class StripeIo {
     for (const index of range(run.count)) {
       const blocks = found.map((data) => data && blockAt(data, index));
       const places = copies.map(({ drive, block }) => ({ drive, block: block + index }));
-      const matching = blocks.find((block) => block && crc32c(block) === entry.crcs[run.start + index]);
+      const matching = blocks.find((block) => block && blockHash(block) === entry.hashes[run.start + index]);
       const good = matching ?? (settles ? blocks.find(Boolean) : undefined);
       if (!good) throw lost(places[0]);
-      entry.crcs[run.start + index] = crc32c(good);
+      entry.hashes[run.start + index] = blockHash(good);
       blockAt(result, index).set(good);
       for (const [copy, block] of blocks.entries()) {
         if (!block?.equals(good))
@@ -154,7 +154,7 @@ export class StripeIo {
     const isGood =
       nearest &&
       (await this.set.read(nearest, into)) &&
-      crcsOf(into).every((crc, index) => crc === entry.crcs[start + index]);
+      hashesOf(into).every((hash, index) => hash === entry.hashes[start + index]);
     if (!isGood) into.set(await this.reconcile(entry, { start, count: blocksIn(into) }));
   }
 

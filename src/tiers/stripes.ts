@@ -12,7 +12,7 @@ import { BLOCK_BYTES, blockAt, blocksFor, blocksIn, isZero, newBlocks } from '..
 import { DeviceError } from '../base/errors.js';
 import { KeyedLocks } from '../base/locks.js';
 import { type StripeEntry, StripeState, type TierGeometry } from './format.js';
-import { byUnit, crcsOf, type StripeIo } from './stripe-io.js';
+import { byUnit, hashesOf, type StripeIo } from './stripe-io.js';
 import type { StripeMap } from './stripe-map.js';
 
 const debug = createDebug('dcdfs:tiers');
@@ -61,7 +61,7 @@ export class Stripes {
   async settled(stripe: number): Promise<StripeEntry> {
     const entry = await this.map.get(stripe);
     if (!this.isUnsettled(entry)) return entry;
-    const before = entry.crcs.join();
+    const before = entry.hashes.join();
     await all(
       this.io
         .presentRuns(entry)
@@ -70,7 +70,7 @@ export class Stripes {
     );
     entry.isOpen = false;
     await this.map.put([stripe, entry]);
-    if (entry.crcs.join() !== before) await this.map.commit();
+    if (entry.hashes.join() !== before) await this.map.commit();
     return entry;
   }
 
@@ -153,7 +153,7 @@ export class Stripes {
       const stored = blockAt(pack.data, pack.usedBlocks, count);
       stored.set(compressed);
       const { present, writtenInAge } = entry;
-      const place = { offsetBlocks: pack.usedBlocks, compressedBytes: compressed.length, crcs: crcsOf(stored) };
+      const place = { offsetBlocks: pack.usedBlocks, compressedBytes: compressed.length, hashes: hashesOf(stored) };
       pack.updates.push([
         stripe,
         geometry.newEntry({ state: StripeState.Compressed, present, writtenInAge, ...place }),
@@ -189,7 +189,7 @@ export class Stripes {
       present,
       writtenInAge,
       isIncompressible,
-      crcs: crcsOf(contents),
+      hashes: hashesOf(contents),
     };
     await this.map.put([stripe, this.geometry.newEntry(values)]);
   }

@@ -11,7 +11,7 @@ import { MAX_DRIVES, TierGeometry } from '../tiers/format.js';
 
 export const FORMAT_VERSION = 1;
 export const MAX_NAME_BYTES = 64;
-export const MAX_ODSC_BLOCKS = 2 ** 18;
+const MAX_ODSC_BLOCKS = 2 ** 18;
 export const NO_MEMBER = 0xff;
 export const RAID_KINDS = ['none', 'raid1', 'tiered'] as const;
 

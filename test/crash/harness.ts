@@ -7,7 +7,7 @@ import { checkUnmounted } from '../../fsck/device-check.js';
 import { exportImage } from '../../fsck/export.js';
 import { describeFinding } from '../../fsck/findings.js';
 import { overlaps } from '../../src/base/blocks.js';
-import { crc32c } from '../../src/base/crc.js';
+import { blockHash } from '../../src/base/crc.js';
 import { messageOf } from '../../src/base/errors.js';
 import { Random } from '../../src/sim/random.js';
 import { flushzoneOf, NO_MEMBER } from '../../src/volume/label.js';
@@ -15,7 +15,7 @@ import { readRoster } from '../../src/volume/roster.js';
 import { e2fsck } from '../support/e2fsck.js';
 import { firstViolation } from './model.js';
 
-const crcs = new WeakMap();
+const hashes = new WeakMap();
 
 /** Tells crash states apart by what is on the platters, the flushzones' noise aside. */
 function fingerprintOf(media, label) {
@@ -24,10 +24,8 @@ function fingerprintOf(media, label) {
     const zone = flushzoneOf(label, label.hasLogDevice && index === label.driveCount ? index : 0);
     for (const [block, data] of blocks) {
       if (overlaps(zone, block, 1)) continue;
-      // The CRC of a block that ends in its own CRC is always the same, so the halves are taken apart.
-      if (!crcs.has(data))
-        crcs.set(data, crc32c(data.subarray(0, 256)) ^ Math.imul(crc32c(data.subarray(256)), 0x9e3779b1));
-      const mixed = Math.imul(crcs.get(data) ^ Math.imul(block * 17 + index, 0x85ebca6b), 0xc2b2ae35);
+      if (!hashes.has(data)) hashes.set(data, blockHash(data));
+      const mixed = Math.imul(hashes.get(data) ^ Math.imul(block * 17 + index, 0x85ebca6b), 0xc2b2ae35);
       low = (low + (mixed ^ (mixed >>> 15))) | 0;
       high = (high + Math.imul(mixed ^ (mixed >>> 13), 0x27d4eb2f)) | 0;
     }

@@ -52,6 +52,15 @@ describe('the DCD log', () => {
     'without escaping': ['src/dcd/log.ts', 'startsWithMagic(copy, RECORD_MAGIC)', 'false'],
   });
 
+  itHoldsOnlyWith(
+    'never takes an old version of a self-checksummed block for a new one',
+    SCENARIOS,
+    'loseSealedPayload',
+    {
+      'when blocks are checked by a CRC': ['src/base/crc.ts', 'return xxh32(data);', 'return crc32c(data);'],
+    },
+  );
+
   it('reads back the last write of every block, under each policy and through remounts', async () => {
     const step = fc.record({
       start: fc.nat(80),

@@ -160,6 +160,28 @@ export async function crashTwice() {
     : 'records from beyond the first crash came back';
 }
 
+/** A record's header lands, and its slot keeps an older version of a block that ends in its own CRC. */
+export async function loseSealedPayload() {
+  const version = (number) => seal(stamped(number));
+  const bench = await Bench.open();
+  let staleSlots = 0;
+  for (let number = 1; number < 80; number++) {
+    const [before] = bench.crashImage();
+    await bench.clock.run(bench.dcd.write(5, version(number)).then(() => bench.dcd.sync()));
+    const media = bench.crashImage();
+    const [block] = [...media[0].blocks].find(([, data]) => data.equals(version(number)));
+    if (before.blocks.has(block)) {
+      staleSlots++;
+      media[0].blocks.set(block, before.blocks.get(block));
+      const found = await readBlocks((await Bench.open(media, { readOnly: true })).dcd, 5);
+      if (!found.equals(version(number - 1))) return `version ${found.readUInt32LE(0)} came back at write ${number}`;
+    }
+    await bench.idle(5);
+  }
+  if (staleSlots < 10) throw new Error('the log was hardly reused');
+  return undefined;
+}
+
 /** Fills the log with file data that is a perfect copy of the next header that recovery will look for. */
 export async function forgeHeader() {
   const run = async (filler) => {

@@ -17,7 +17,7 @@ describe('the ODSC, as a cache that is never wrong,', () => {
 
   const CUTS = {
     'when writes do not invalidate copies': ['src/odsc/copies.ts', 'this.slotsOf(block)) this.setState(', '[]) void ('],
-    'without the checksum of each copy': ['src/odsc/odsc.ts', ' || crc32c(data) !== copies.crc[slot]'],
+    'without the checksum of each copy': ['src/odsc/odsc.ts', ' || blockHash(data) !== copies.hash[slot]'],
     'when a map from any session is trusted': ['src/odsc/saved-map.ts', ' || header.session !== trustedSession'],
   };
   for (const [name, cut] of Object.entries(CUTS)) {

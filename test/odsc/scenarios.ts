@@ -15,10 +15,7 @@ import { Bench, scattered } from './bench.js';
 const PLACES = scattered(36);
 const BLOCKS_EACH = 2;
 
-/**
- * Even blocks end in their own CRC, as ext4's extent blocks do. All versions of such a block have one checksum, so
- * nothing but invalidation keeps an old copy of it from being served.
- */
+/** Even blocks end in their own CRC, as ext4's extent blocks do. */
 function version(block, number) {
   const data = newBlocks().fill(`${block} ${number} `);
   return block % 2 === 0 ? seal(data, block) : data;
@@ -279,5 +276,6 @@ export async function refreshesBehindReadAhead() {
   await rig.run(odsc.copier.turn.runExclusive(() => {}));
   const found = await bench.read(first);
   await rig.run(copying);
+  if (odsc.stats.badCopies > 0) return 'the old contents of a refreshed copy were taken for damage';
   return found.equals(version(first, 2)) ? undefined : 'the old contents of a refreshed copy were served';
 }

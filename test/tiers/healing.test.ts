@@ -22,7 +22,7 @@ describe('a corrupt block of an array', () => {
   });
 
   it('control: is read wrong in every state without checksums', async () => {
-    const cut = ['src/tiers/stripe-io.ts', "import { crc32c } from '../base/crc.js';", 'const crc32c = () => 0;'];
+    const cut = ['src/tiers/stripe-io.ts', "import { blockHash } from '../base/crc.js';", 'const blockHash = () => 0;'];
     const faults = await (await importMutant('test/tiers/scenarios.ts', cut)).readsCorruptBlocks();
     expect(faults).to.have.keys(Object.keys(STRIPES));
     for (const fault of Object.values(faults)) expect(fault).to.match(/reads wrong|cannot be unpacked/);
