@@ -5,6 +5,7 @@ import path from 'node:path';
 import { program } from 'commander';
 import { range } from '../src/base/blocks.js';
 import { formatTable } from '../src/cli/terminal.js';
+import type { Contender } from './contenders.js';
 import { measure, perform, type Sample } from './measure.js';
 import { formatSeconds, type Result, rowsOf, summarise, writeReport } from './report.js';
 import { inScratch } from './shell.js';
@@ -24,7 +25,10 @@ program
   .argument('[EXPERIMENT...]', 'the experiments to run (default: all)')
   .option('--quick', 'fewer experiments, contenders and rounds')
   .option('--list', 'list the experiments')
-  .option('--rounds <COUNT>', 'measurements of each contender (default: 3, or 1 with --quick)')
+  .option(
+    '--rounds <COUNT>',
+    'measurements of each contender (default: 3 where it has an aim, otherwise or with --quick 1)',
+  )
   .option('--only <PATTERN>', 'only the contenders whose names match')
   .option('--dir <FOLDER>', 'run the workloads in a folder of your own, and mount nothing')
   .option('--out <FOLDER>', 'where the JSON and the plots go', 'bench-results')
@@ -34,9 +38,12 @@ const options = program.opts<Options>();
 async function compare(experiment: Experiment, scratch: string): Promise<Result> {
   const contenders = experiment.contenders.filter(({ name }) => new RegExp(options.only ?? '').test(name));
   const samples = new Map<string, Sample[]>(contenders.map(({ name }) => [name, []]));
+  const isJudged = ({ name }: Contender): boolean =>
+    (experiment.targets ?? []).some(({ of, against }) => of === name || against.includes(name));
   const rounds = Math.min(experiment.maxRounds ?? Infinity, Number(options.rounds ?? (options.quick ? 1 : 3)));
   for (const round of range(rounds)) {
     for (const contender of round % 2 === 0 ? contenders : contenders.toReversed()) {
+      if (round > 0 && !options.rounds && !isJudged(contender)) continue;
       samples.get(contender.name)?.push(await measure(experiment, contender, scratch));
     }
   }

@@ -29,7 +29,7 @@ const DEFAULT = 'dcdfs';
 const SATURATED = 'dcdfs, no pauses';
 
 program
-  .name('node --import tsx bench/raid.ts')
+  .name('npm run bench:raid --')
   .option('--drive-mib <SIZE>', 'the size of each drive', '256')
   .option('--seed <NUMBER>', 'chooses the hot set and the requests', '1')
   .option('--out <FOLDER>', 'where the JSON goes', 'bench-results')
