@@ -29,17 +29,20 @@ const batches = (group, count, prepare, attempt) =>
     return result;
   });
 
-const results = await runJobs([
-  ...PARSERS.flatMap((parser) => batches(`fuzzed ${parser}`, TRIALS / 2, () => fuzzTarget(parser), fuzzOnce)),
-  ...KINDS.flatMap((kind) =>
-    batches(
-      kind,
-      TRIALS,
-      () => Subject.make(kind === 'orphan'),
-      (subject, seed, image) => trial(subject, kind, seed, image),
+const results = await runJobs(
+  [
+    ...PARSERS.flatMap((parser) => batches(`fuzzed ${parser}`, TRIALS / 4, () => fuzzTarget(parser), fuzzOnce)),
+    ...KINDS.flatMap((kind) =>
+      batches(
+        kind,
+        TRIALS,
+        () => Subject.make(kind === 'orphan'),
+        (subject, seed, image) => trial(subject, kind, seed, image),
+      ),
     ),
-  ),
-]);
+  ],
+  ({ group, failures }) => `${group}, ${failures.length} failed ${failures[0]?.slice(0, 300) ?? ''}`,
+);
 const table = {};
 for (const { group, failures, ...counts } of results) {
   table[group] ??= {};

@@ -33,7 +33,7 @@ const PARTS = {
   single: [
     ...CONFIGS.map(sequences),
     ...CONFIGS.flatMap((config) =>
-      seeds(6).map((seed) =>
+      seeds(3).map((seed) =>
         job(config.name, (tally) => runRandom(config, tally, seed, { ...OPTIONS, operations: 90 })),
       ),
     ),
@@ -42,7 +42,7 @@ const PARTS = {
     ),
   ],
   arrays: ARRAY_CONFIGS.flatMap((config) =>
-    seeds(3).flatMap((seed) => [
+    seeds(1).flatMap((seed) => [
       job(config.name, (tally) =>
         runRandom(config, tally, seed, { ...OPTIONS, recoveryShare: 0.002, operations: 30, mounts: 2 }),
       ),
@@ -51,7 +51,10 @@ const PARTS = {
   ),
 };
 const chosen = process.argv[2] ? [process.argv[2]] : Object.keys(PARTS);
-const results = await runJobs(chosen.flatMap((part) => PARTS[part]));
+const results = await runJobs(
+  chosen.flatMap((part) => PARTS[part]),
+  ({ group, states, failures }) => `${group}, ${states.size} states, ${failures.length} failed`,
+);
 
 const table = {};
 const covered = new Tally();

@@ -17,6 +17,7 @@ const outcomes = await runJobs(
       () =>
         survivesCut(STACKS[name], 1000 * SEED + cut),
   ),
+  (isWhole, index) => `${trials[index].name}, ${isWhole ? 'whole' : 'not whole'}`,
 );
 
 for (const name of Object.keys(STACKS)) {

@@ -4,8 +4,8 @@ import { once } from 'node:events';
 import { availableParallelism } from 'node:os';
 import { range } from '../../src/base/blocks.js';
 
-/** Resolves to every job's result. In a shard it never returns. */
-export async function runJobs(jobs) {
+/** Resolves to every job's result, and reports each as it comes. In a shard it never returns. */
+export async function runJobs(jobs, describe) {
   if (process.env.SHARD) {
     for (process.send({}); ; ) {
       const [index] = await once(process, 'message');
@@ -24,13 +24,15 @@ export async function runJobs(jobs) {
         signal === 'SIGTERM' ? resolve() : reject(new Error(`a shard ended with ${code ?? signal}`)),
       );
       child.on('message', ({ index, result }) => {
-        if (index !== undefined) results[index] = result;
-        if (process.stderr.isTTY) process.stderr.write(`\r${next} of ${jobs.length} jobs`);
+        if (index !== undefined) {
+          results[index] = result;
+          console.error(`job ${index + 1} of ${jobs.length}: ${describe(result, index)}`);
+        }
         if (next < jobs.length) child.send(next++);
         else child.kill();
       });
     });
   await Promise.all(range(Number(process.env.JOBS ?? availableParallelism())).map(shard));
-  if (process.stderr.isTTY) process.stderr.write('\n');
+
   return results;
 }

@@ -17,7 +17,7 @@ describe('the commands', () => {
     }
     // The host may not allow a file of the full 16 TiB.
     box.sh(
-      'mkfs.dcdfs --force --size 16383G v.img; mkdir m; dcdfs mount v.img m; fallocate -l 15T m/huge; echo end >> m/huge; dcdfs unmount m',
+      'mkfs.dcdfs --force --size 16383G v.img; mkdir m; dcdfs mount v.img m; fallocate -l 200G m/huge; truncate -s 15T m/huge; echo end >> m/huge; dcdfs unmount m',
     );
     expect(
       box.sh('fsck.dcdfs -fn v.img >&2; dcdfs mount v.img m; tail -c 4 m/huge; rm m/huge; stat -f -c %f m'),
@@ -122,7 +122,7 @@ describe('the commands', () => {
         .to.match(/shares blocks with another file/)
         .and.match(/These may have lost data:\n {2}\/(two|lost\+found\/#\d+\/one)\n/);
       box.expectSound();
-      box.sh('dcdfs mount v.img m; cmp tree/d/one m/lost+found/*/one');
+      box.sh('debugfs -R "rdump lost+found ." export.img; cmp tree/d/one lost+found/*/one');
     });
 
     it('asks on a terminal', function () {

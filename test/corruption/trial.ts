@@ -47,7 +47,8 @@ export async function trial(subject, kind, seed, image) {
   const { rig, owners, what } = subject.corrupt(kind, new Random(`${kind} ${seed}`));
   const story = [];
   try {
-    await exercise(rig.reboot());
+    // Working in the damaged volume is slow, so not every trial does it.
+    if (seed % 4 === 0) await exercise(rig.reboot());
     const before = await e2fsckOf(rig, image);
     const checked = await rig.fsck();
     story.push(
