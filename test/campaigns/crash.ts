@@ -33,7 +33,7 @@ const PARTS = {
   single: [
     ...CONFIGS.map(sequences),
     ...CONFIGS.flatMap((config) =>
-      seeds(3).map((seed) =>
+      seeds(4).map((seed) =>
         job(config.name, (tally) => runRandom(config, tally, seed, { ...OPTIONS, operations: 90 })),
       ),
     ),
