@@ -41,8 +41,10 @@ export async function fuzzTarget(parser) {
   const within = ({ start, count }) =>
     blocks.filter(([block]) => block >= start && block < start + count).map(([block]) => block);
   const where = (test) => blocks.filter(([, data]) => test(data)).map(([block]) => block);
+  // The damage may have hit the magic, so a header is known by its place.
+  const headers = where(startsWith('dcdfs'));
   const withBody = (crcOffset) => (data, block, get) => {
-    if (startsWith('dcdfs')(data)) return seal(data, seed);
+    if (headers.includes(block)) return seal(data, seed);
     const header = get(block - 1);
     header.writeUInt32LE(crc32c(data), crcOffset);
     return seal(header, seed);
