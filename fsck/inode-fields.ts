@@ -13,7 +13,14 @@ import {
   type RawInode,
   typeOf,
 } from '../src/ext4/inode.js';
-import { Prefix, readInodeXattrs, writeInodeXattrs, type Xattr } from '../src/ext4/xattr.js';
+import {
+  joinName,
+  MAX_XATTR_NAME_BYTES,
+  Prefix,
+  readInodeXattrs,
+  writeInodeXattrs,
+  type Xattr,
+} from '../src/ext4/xattr.js';
 import type { Risk } from './findings.js';
 
 /** What chattr can set without a feature that dcdfs lacks: s, u, c, S, i, a, d, A, m, j, t, D, T, C, x and P. */
@@ -26,9 +33,14 @@ export function areLesserFieldsSound(inode: RawInode): boolean {
   return isExtraSizeSound(inode) && inode.fragmentAddress === 0 && readInodeXattrs(inode)?.length === 0;
 }
 
-/** An ACL that cannot be parsed would make its file unreadable. */
-export function isUsable({ prefix, value }: Xattr): boolean {
-  return (prefix !== Prefix.AccessAcl && prefix !== Prefix.DefaultAcl) || parseAcl(value, 'stored') !== undefined;
+/** An attribute must have a name that a call can give, and an ACL that cannot be parsed would make its file unreadable. */
+export function isUsable(attribute: Xattr): boolean {
+  const { prefix, suffix, value } = attribute;
+  if (prefix === Prefix.AccessAcl || prefix === Prefix.DefaultAcl)
+    return suffix === '' && parseAcl(value, 'stored') !== undefined;
+  const name = joinName(attribute);
+  // A prefix that dcdfs does not know may be another system's, and stays. 0 is nobody's.
+  return name ? suffix !== '' && name.length <= MAX_XATTR_NAME_BYTES : prefix > 0;
 }
 
 function allowedFlags(inode: RawInode): number {

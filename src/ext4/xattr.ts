@@ -21,6 +21,7 @@ const XattrEntry = struct(16, {
   hash: u32(12),
 });
 const END_MARK_BYTES = 4;
+export const MAX_XATTR_NAME_BYTES = 255;
 
 export enum Prefix {
   User = 1,

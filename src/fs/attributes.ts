@@ -3,7 +3,7 @@ import type { Timestamp } from '../base/environment.js';
 import { Errno } from '../base/errors.js';
 import { encodeAcl } from '../ext4/acl.js';
 import { PERMISSION_BITS, SETGID, SETUID } from '../ext4/inode.js';
-import { joinName, splitName, type XattrName } from '../ext4/xattr.js';
+import { joinName, MAX_XATTR_NAME_BYTES, splitName, type XattrName } from '../ext4/xattr.js';
 import { followMode, isAcl, readAcl, setAcl } from './acls.js';
 import type { Inode } from './inode.js';
 import type { AtimePolicy, AttributeChanges, XattrFlags } from './types.js';
@@ -49,7 +49,7 @@ function parseName(name: Buffer): XattrName {
   const parsed = splitName(name);
   if (!parsed) throw new Errno('EOPNOTSUPP');
   if (parsed.suffix === '' && !isAcl(parsed.prefix)) throw new Errno('EINVAL');
-  if (name.length > 255) throw new Errno('ERANGE');
+  if (name.length > MAX_XATTR_NAME_BYTES) throw new Errno('ERANGE');
   return parsed;
 }
 

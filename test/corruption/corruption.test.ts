@@ -28,6 +28,17 @@ describe('a damaged volume', () => {
         }),
       );
     }
+
+    for (const [damage, seed] of Object.entries({
+      'gives an attribute the prefix 0': 1000549,
+      'turns the end of the attributes into an entry with the prefix 0': 1000194,
+      'turns the end of the attributes into an entry with an empty name': 1000749,
+    })) {
+      it(`is flagged and repaired when the damage ${damage}`, async () => {
+        const flags = await trial(subjects.plain, 'attribute', seed, box.path('e.img'));
+        expect(flags).to.deep.equal({ byE2fsck: true, byUs: true });
+      });
+    }
   });
 
   it('control: the trials notice a file that was harmed', async () => {
