@@ -52,8 +52,8 @@ export class Dcd implements BlockDevice {
     private readonly options: DcdOptions,
   ) {
     this.blockCount = home.blockCount;
-    const { activity, policy = 'first-write-first', syncIsCostly } = options;
-    this.destager = new Destager(log, home, activity, policy, syncIsCostly ? 1024 : 16);
+    const { activity, policy = 'first-write-first', syncIsCostly = false } = options;
+    this.destager = new Destager(log, home, activity, policy, syncIsCostly);
     this.worker = new IdleWorker(activity, {
       idleNeededMs: () => this.destager.idleNeededMs(),
       work: () => this.destager.work(),

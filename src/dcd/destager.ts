@@ -30,6 +30,9 @@ const IDLE_BATCH_BLOCKS = 2 * BLOCKS_PER_MIB;
 /** Bounds the records that recovery must read. */
 const ANCHOR_EVERY_BLOCKS = 64 * BLOCKS_PER_MIB;
 const URGENT_DISCARDS = 8192;
+/** Idle destaging syncs after this many writes, so that the next fsync does not find them in the drive's cache. */
+const WRITES_PER_SYNC = 16;
+const WRITES_PER_COSTLY_SYNC = 1024;
 
 export class Destager {
   readonly stats = { destagedBlocks: 0, destageWrites: 0 };
@@ -43,8 +46,7 @@ export class Destager {
     private readonly home: BlockDevice,
     private readonly activity: Activity,
     private readonly policy: DestagePolicy,
-    /** Idle destaging syncs after this many writes, so that the next fsync does not find them in the drive's cache. */
-    private readonly writesPerSync: number,
+    private readonly syncIsCostly: boolean,
   ) {}
 
   get fill(): number {
@@ -84,6 +86,8 @@ export class Destager {
       if (log.map.pendingBlocks > 0) return;
       if (log.reclaimable().length >= log.geometry.segmentCount / 8) await log.anchor(this.home, false);
       else await this.syncHome();
+      // This spares the next fsync its seek. A costly sync has just written to the flushzone, which is beside the log.
+      if (!this.syncIsCostly) await log.park();
     });
   }
 
@@ -165,6 +169,7 @@ export class Destager {
     await this.makeDurable(batch.flat());
     await this.passDiscards();
     const blocks = new Map<number, { slot: number; data: Buffer }>();
+    const writesPerSync = this.syncIsCostly ? WRITES_PER_COSTLY_SYNC : WRITES_PER_SYNC;
     for (const slots of batch) {
       if (isInterrupted()) return;
       await this.readSlots(slots, blocks);
@@ -173,7 +178,7 @@ export class Destager {
     await inParallel(runsOf(blocks.keys(), BLOCKS_PER_MIB), yields ? 1 : 8, async (run) => {
       if (isInterrupted()) return;
       await this.writeHome(run, blocks);
-      if (yields && ++this.writesSinceSync >= this.writesPerSync) await this.syncHome();
+      if (yields && ++this.writesSinceSync >= writesPerSync) await this.syncHome();
     });
     if (blocks.size > 0) debug('destaged %d blocks of %d segments', blocks.size, batch.length);
   }

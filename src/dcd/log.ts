@@ -144,6 +144,12 @@ export class Log {
     await this.syncs.cover();
   }
 
+  /** Brings the drive's arm back to the head of the log with an empty record. A read might be served from its cache. */
+  async park(): Promise<void> {
+    if (this.hasRoom) this.openRecord();
+    await this.sync();
+  }
+
   /** Fences off whatever lies beyond the recovered head. An anchor must follow before any record. */
   startEpoch(): void {
     this.head.epoch++;

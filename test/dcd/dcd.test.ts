@@ -1,10 +1,16 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { newBlocks, range } from '../../src/base/blocks.js';
+import { sleep } from '../../src/base/environment.js';
 import { Damage } from '../../src/base/errors.js';
+import { Activity } from '../../src/base/idle.js';
+import { Dcd } from '../../src/dcd/dcd.js';
 import { RECORD_MAGIC } from '../../src/dcd/format.js';
 import { DESTAGE_POLICIES } from '../../src/dcd/policies.js';
-import { readBlocks } from '../../src/device/block-device.js';
+import { foreground, readBlocks, slice } from '../../src/device/block-device.js';
+import { seededEnvironment } from '../../src/sim/clocks.js';
+import { SimulatedDrive } from '../../src/sim/drive.js';
+import { MemoryMedium } from '../../src/sim/medium.js';
 import { itHoldsOnlyWith } from '../support/mutant.js';
 import { failureOf, SEED } from '../support/seed.js';
 import { Bench, stamped } from './scenarios.js';
@@ -132,6 +138,29 @@ describe('the DCD log', () => {
     await bench.idle(2000);
     expect(bench.drives[1].counters).to.include({ writes: 1, writtenBytes: 4 * 4096 });
   });
+
+  for (const [title, syncIsCostly, seeks] of [
+    ['leaves the arm at the log after idle destaging, and then rests', false, 0],
+    ['spends no costly sync on moving the arm, so the next one seeks', true, 1],
+  ]) {
+    it(title, async () => {
+      const { clock } = seededEnvironment(1);
+      const drive = new SimulatedDrive(new MemoryMedium(4096), clock);
+      const [log, home] = [0, 2048].map((start) => slice(drive, { start, count: 2048 }));
+      await clock.run(Dcd.format(log, 7));
+      const activity = new Activity(clock);
+      const dcd = await clock.run(Dcd.open(log, home, { seed: 7, activity, syncIsCostly }));
+      const device = foreground(dcd, activity);
+      const syncOne = () => clock.run(device.write(900, stamped(1)).then(() => device.sync()));
+      await syncOne();
+      await clock.run(sleep(clock, 2000));
+      const before = { ...drive.counters };
+      await clock.run(sleep(clock, 60_000));
+      expect(drive.counters).to.deep.equal(before);
+      await syncOne();
+      expect([dcd.stats.destagedBlocks, drive.counters.seeks - before.seeks]).to.deep.equal([1, seeks]);
+    });
+  }
 
   for (const [part, offset] of [
     ['header', 0],
