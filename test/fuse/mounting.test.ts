@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import { expect } from 'chai';
 import { mountAt } from '../../src/os/mount-table.js';
 import { isRunning, NOBODY, needs, PROJECT, until, useSandbox } from '../support/sandbox.js';
+import { runAlone } from '../support/turns.js';
 
 describe('mounting', () => {
   const box = useSandbox('fuse', 'e2fsck');
@@ -153,6 +154,7 @@ describe('mounting', () => {
     });
 
     it('works through mount -t, fstab, remount and fsck -t', () => {
+      runAlone();
       const options =
         'defaults,discreet,noatime,nosuid,nodev,nofail,_netdev,x-systemd.automount,x-systemd.requires="a,b",comment=hi,errors=remount-ro';
       fs.writeFileSync(box.path('fstab'), `${box.path('v.img')} ${box.path('m')} dcdfs ${options} 0 2\n`);
@@ -185,6 +187,7 @@ describe('mounting', () => {
     });
 
     it('mounts for an ordinary user through fusermount3, and keeps other users from its controls', () => {
+      runAlone();
       box.sh(
         `mkdir app; cp -r ${PROJECT}{dist,package.json} app; mkdir app/node_modules; chown -R ${NOBODY} v.img m; mv v.img 'a, b.img'`,
       );
@@ -213,6 +216,7 @@ describe('mounting', () => {
     });
 
     it('says what to install where there is no FUSE', () => {
+      runAlone();
       box.expectRefusal(
         "unshare -m sh -c 'mount -t tmpfs none /dev; mknod /dev/null c 1 3; dcdfs mount v.img m'",
         /no \/dev\/fuse; install FUSE 3/,

@@ -5,6 +5,7 @@ import { commandsPage } from '../../scripts/manual.js';
 import { COMMANDS, MOUNT_HELPER } from '../../src/cli/reference.js';
 import { NOT_WITH_FUSE_NATIVE } from '../posix/fuse-native.js';
 import { FINGERPRINT_RETRIES, needs, PROJECT, useSandbox } from '../support/sandbox.js';
+import { runAlone } from '../support/turns.js';
 
 const PAGES = [
   'README.md',
@@ -51,11 +52,13 @@ describe('the docs', () => {
       if (script === '') continue;
       it(`in ${page}`, function () {
         if (script.includes('-o loop')) needs(this, 'loop');
+        if (script.includes('dcdfs fingerprint')) runAlone();
         box.sh(script);
       });
     }
 
     it('in the command reference', () => {
+      runAlone();
       const mounted = 'dcdfs mount mail.img mail';
       const before = {
         stats: mounted,

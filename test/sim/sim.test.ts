@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import { expect } from 'chai';
 import { FINGERPRINT_RETRIES, needs, useSandbox } from '../support/sandbox.js';
 import { seeded } from '../support/seed.js';
+import { runAlone } from '../support/turns.js';
 import { STACKS, survivesCut } from './real-cuts.js';
 
 describe('real mounts on a lying drive', () => {
@@ -36,6 +37,7 @@ describe('dcdfs sim', () => {
   });
 
   it('can be fingerprinted with data on it, after which discreet mode mounts', () => {
+    runAlone();
     box.sh('mkfs.dcdfs --size 64M v.img; mkdir m sim; dcdfs mount v.img m; seq 99999 > m/f; dcdfs unmount m');
     const outsideZone = () => {
       const image = fs.readFileSync(box.path('v.img'));
