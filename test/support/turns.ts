@@ -1,8 +1,9 @@
 /** Test files run in two processes. Each test shares a lock, so that one which needs to can have the machine to itself. */
 import fs from 'node:fs';
-import { c } from '../../src/os/libc.js';
+import { c, checked } from '../../src/os/libc.js';
+import { tryLock } from '../../src/os/storage.js';
 
-const Lock = { shared: 1, exclusive: 2, withoutWaiting: 4, none: 8 };
+const LOCK_UN = 8;
 const PATIENCE_MS = 300_000;
 
 // Any two files will do. Whoever waits for the room holds the gate, so that the next test cannot slip in ahead.
@@ -11,33 +12,35 @@ globalThis.turnFiles ??= ['turns.ts', 'sandbox.ts'].map((name) => fs.openSync(ne
 const [gate, room] = globalThis.turnFiles;
 const pause = new Int32Array(new SharedArrayBuffer(4));
 
-function lock(fd, mode) {
+const unlock = (fd) => checked(c.flock()(fd, LOCK_UN));
+
+function lock(fd, { shared }) {
   const deadline = Date.now() + PATIENCE_MS;
-  while (c.flock()(fd, mode | Lock.withoutWaiting) !== 0) {
+  while (!tryLock(fd, shared)) {
     if (Date.now() > deadline) throw new Error('the test in the other process did not give up its turn');
     Atomics.wait(pause, 0, 0, 5);
   }
 }
 
 function enter(mode) {
-  lock(room, Lock.none);
-  lock(gate, Lock.exclusive);
+  unlock(room);
+  lock(gate, { shared: false });
   try {
     lock(room, mode);
   } finally {
-    lock(gate, Lock.none);
+    unlock(gate);
   }
 }
 
 /** For a test that times a drive, or whose mount namespace would keep other tests' mounts alive. */
 export function runAlone() {
-  enter(Lock.exclusive);
+  enter({ shared: false });
 }
 
 export const mochaHooks = {
   beforeEach() {
     this.timeout(0);
-    enter(Lock.shared);
+    enter({ shared: true });
   },
-  afterEach: () => lock(room, Lock.none),
+  afterEach: () => unlock(room),
 };
