@@ -36,7 +36,7 @@ export class VolumeCommands {
         ),
       replace: ({ path, force }: { path: string; force: boolean }, progress) =>
         this.run(true, async () =>
-          (await import('../../mkfs/replace.js')).replace(volume, this.files, path, force, progress),
+          (await import('../upkeep/replace.js')).replace(volume, this.files, path, force, progress),
         ),
       odsc: (call: [string, ...unknown[]]) =>
         this.call(this.odsc, ODSC_METHODS, call, 'this mount has no ODSC; mount it without noodsc'),

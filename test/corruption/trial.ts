@@ -1,10 +1,10 @@
 /** One corruption, judged against e2fsck. */
 
 import { rmSync } from 'node:fs';
-import { exportImage } from '../../fsck/export.js';
 import { describeFinding } from '../../fsck/findings.js';
 import { Damage, Errno, isExpected } from '../../src/base/errors.js';
 import { Random } from '../../src/sim/random.js';
+import { exportImage } from '../../src/upkeep/export.js';
 import { e2fsck } from '../support/e2fsck.js';
 import { Paths } from '../support/rig.js';
 

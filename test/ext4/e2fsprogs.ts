@@ -1,10 +1,10 @@
 /** e2fsck and debugfs as judges of what this process wrote. */
 import fs from 'node:fs';
-import { exportImage } from '../../fsck/export.js';
 import { systemEnvironment } from '../../src/base/environment.js';
 import { messageOf } from '../../src/base/errors.js';
 import { FileDevice } from '../../src/device/file-device.js';
 import { openFilesystem } from '../../src/fs/open.js';
+import { exportImage } from '../../src/upkeep/export.js';
 import { Paths } from '../support/rig.js';
 import { Sandbox } from '../support/sandbox.js';
 

@@ -5,7 +5,18 @@ import { PROJECT } from '../support/sandbox.js';
 
 /** From the top down. A layer may import itself and what stands after it. */
 const LAYERS = [
-  ...['src/cli', 'src/index.ts', 'src/daemon', 'mkfs', 'fsck', 'src/fuse', 'src/volume', 'src/fs', 'src/journal'],
+  ...[
+    'src/cli',
+    'src/index.ts',
+    'src/daemon',
+    'src/upkeep',
+    'mkfs',
+    'fsck',
+    'src/fuse',
+    'src/volume',
+    'src/fs',
+    'src/journal',
+  ],
   ...['src/odsc', 'src/dcd', 'src/tiers', 'src/cce', 'src/sim', 'src/device', 'src/os', 'src/ext4', 'src/base'],
 ];
 const SOURCE = ['src', 'mkfs', 'fsck'];

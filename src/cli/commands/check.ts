@@ -77,7 +77,7 @@ export const actions = {
 
   async export([volume]: [string], { output, force }: { output?: string; force?: boolean }): Promise<void> {
     if (!output) throw new UsageError('give the image to write with -o EXT4_IMAGE');
-    const { exportImage } = await import('../../../fsck/export.js');
+    const { exportImage } = await import('../../upkeep/export.js');
     const { isDamaged } = await VolumeFiles.with(volume, 'read', ({ drives }) =>
       withProgress('exporting', (progress) =>
         exportImage(drives, path.resolve(output), { ...onThisMachine(), force, progress }),

@@ -1,11 +1,11 @@
 import fs from 'node:fs';
-import { readWholeRoster, tune } from '../../../mkfs/tune.js';
 import { BLOCK_BYTES } from '../../base/blocks.js';
 import { messageOf, Refusal } from '../../base/errors.js';
 import { formatBlocks } from '../../base/text.js';
 import { type Fingerprint, fingerprint } from '../../cce/fingerprint.js';
 import { formatWorkload, type Workload } from '../../cce/workload.js';
 import type { FileDevice } from '../../device/file-device.js';
+import { readWholeRoster, tune } from '../../upkeep/tune.js';
 import { onThisMachine, VolumeFiles } from '../../volume/files.js';
 import { flushzoneOf } from '../../volume/label.js';
 import { heatMapsSvg, heatMapsText } from '../heat-maps.js';

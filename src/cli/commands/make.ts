@@ -1,10 +1,10 @@
 import path from 'node:path';
-import { grow } from '../../../mkfs/grow.js';
-import { importImage } from '../../../mkfs/import.js';
 import { type MkfsRequest, mkfs } from '../../../mkfs/mkfs.js';
-import { tune } from '../../../mkfs/tune.js';
 import { formatBlocks, oneOf, parseSize } from '../../base/text.js';
 import { formatWorkload } from '../../cce/workload.js';
+import { grow } from '../../upkeep/grow.js';
+import { importImage } from '../../upkeep/import.js';
+import { tune } from '../../upkeep/tune.js';
 import { onThisMachine, VolumeFiles } from '../../volume/files.js';
 import { formatUuid, homeBlocksOf, RAID_KINDS, type SharedFields } from '../../volume/label.js';
 import { type FlushOptions, workloadOf } from '../arguments.js';

@@ -1,9 +1,9 @@
 /** Commands that work alike on a mounted volume and on one that is not. */
 import fs from 'node:fs';
 import path from 'node:path';
-import { replace } from '../../../mkfs/replace.js';
 import { ask, findMount } from '../../daemon/control.js';
 import { FileDevice } from '../../device/file-device.js';
+import { replace } from '../../upkeep/replace.js';
 import { onThisMachine, splitVolume, VolumeFiles } from '../../volume/files.js';
 import { readLabel } from '../../volume/label.js';
 import { Volume, type VolumeOptions } from '../../volume/volume.js';

@@ -1,16 +1,16 @@
 /** Makes a volume around a copy of an ext4 image. The structures are taken as they are, damage included. */
-import { findBackupSuperblock } from '../fsck/superblock.js';
-import { mergeRuns } from '../src/base/blocks.js';
-import { Refusal } from '../src/base/errors.js';
-import { formatBlocks, type Progress } from '../src/base/text.js';
-import { copyRuns } from '../src/device/copy.js';
-import { FileDevice } from '../src/device/file-device.js';
-import { hasFeature, unsupportedBecause } from '../src/ext4/features.js';
-import { EXT4_MAGIC, isSuperblockSealed, type Superblock } from '../src/ext4/superblock.js';
-import { readSuperblock } from '../src/fs/open.js';
-import { lock, refuseRepeats, splitVolume } from '../src/volume/files.js';
-import type { SharedFields } from '../src/volume/label.js';
-import { type MkfsRequest, mkfs } from './mkfs.js';
+import { findBackupSuperblock } from '../../fsck/superblock.js';
+import { type MkfsRequest, mkfs } from '../../mkfs/mkfs.js';
+import { mergeRuns } from '../base/blocks.js';
+import { Refusal } from '../base/errors.js';
+import { formatBlocks, type Progress } from '../base/text.js';
+import { copyRuns } from '../device/copy.js';
+import { FileDevice } from '../device/file-device.js';
+import { hasFeature, unsupportedBecause } from '../ext4/features.js';
+import { EXT4_MAGIC, isSuperblockSealed, type Superblock } from '../ext4/superblock.js';
+import { readSuperblock } from '../fs/open.js';
+import { lock, refuseRepeats, splitVolume } from '../volume/files.js';
+import type { SharedFields } from '../volume/label.js';
 
 /** The superblock that says what the image is. A backup stands in for one that is damaged. */
 async function describingSuperblock(source: FileDevice): Promise<Superblock> {

@@ -1,6 +1,5 @@
 /** Volumes that grow, with and without power cuts. */
 import { checkUnmounted } from '../../fsck/device-check.js';
-import { grow } from '../../mkfs/grow.js';
 import { newBlocks, overlaps, range } from '../../src/base/blocks.js';
 import { messageOf } from '../../src/base/errors.js';
 import { readBlocks } from '../../src/device/block-device.js';
@@ -9,6 +8,7 @@ import { SuperblockStruct } from '../../src/ext4/superblock.js';
 import { readSuperblock } from '../../src/fs/open.js';
 import { MemoryMedium } from '../../src/sim/medium.js';
 import { Random } from '../../src/sim/random.js';
+import { grow } from '../../src/upkeep/grow.js';
 import { readRoster } from '../../src/volume/roster.js';
 import { Rig } from '../support/rig.js';
 import { SEED } from '../support/seed.js';

@@ -1,13 +1,13 @@
 /** Changes what the labels say of a volume that is not mounted. */
-import { BLOCKS_PER_MIB, type Run } from '../src/base/blocks.js';
-import { Refusal } from '../src/base/errors.js';
-import { formatBlocks } from '../src/base/text.js';
-import { formatWorkload, type Workload, zoneBlocksFor } from '../src/cce/workload.js';
-import { FileDevice } from '../src/device/file-device.js';
-import type { Machine } from '../src/volume/host.js';
-import { checkName, flushzoneOf, type SharedFields } from '../src/volume/label.js';
-import { Members } from '../src/volume/members.js';
-import { type Drive, type Roster, readRoster } from '../src/volume/roster.js';
+import { BLOCKS_PER_MIB, type Run } from '../base/blocks.js';
+import { Refusal } from '../base/errors.js';
+import { formatBlocks } from '../base/text.js';
+import { formatWorkload, type Workload, zoneBlocksFor } from '../cce/workload.js';
+import { FileDevice } from '../device/file-device.js';
+import type { Machine } from '../volume/host.js';
+import { checkName, flushzoneOf, type SharedFields } from '../volume/label.js';
+import { Members } from '../volume/members.js';
+import { type Drive, type Roster, readRoster } from '../volume/roster.js';
 
 export interface Tuning {
   name?: string;

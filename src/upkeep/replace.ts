@@ -1,12 +1,13 @@
 /** Prepares a new drive for a volume that lacks one, and rebuilds onto it. */
-import { Refusal } from '../src/base/errors.js';
-import type { Progress } from '../src/base/text.js';
-import { FileDevice } from '../src/device/file-device.js';
-import type { VolumeFiles } from '../src/volume/files.js';
-import { readLabel } from '../src/volume/label.js';
-import type { Volume } from '../src/volume/volume.js';
-import { wipeSignatures } from './format.js';
-import { Target } from './target.js';
+
+import { wipeSignatures } from '../../mkfs/format.js';
+import { Target } from '../../mkfs/target.js';
+import { Refusal } from '../base/errors.js';
+import type { Progress } from '../base/text.js';
+import { FileDevice } from '../device/file-device.js';
+import type { VolumeFiles } from '../volume/files.js';
+import { readLabel } from '../volume/label.js';
+import type { Volume } from '../volume/volume.js';
 
 /** A drive that once was a member of this volume may be overwritten without --force. */
 async function wasMember(path: string, volume: Volume): Promise<boolean> {

@@ -3,26 +3,26 @@
  * and the filesystem third, each in one atomic switch. So after a crash the volume is whole at either size, and running
  * it again finishes.
  */
-import { Examination } from '../fsck/examine.js';
-import { dropResizeInode } from '../fsck/reserved-inodes.js';
-import type { Survey } from '../fsck/survey.js';
-import { newBlocks, overlaps } from '../src/base/blocks.js';
-import { Refusal } from '../src/base/errors.js';
-import { formatBlocks } from '../src/base/text.js';
-import type { BlockDevice } from '../src/device/block-device.js';
-import { hasFeature, setFeature } from '../src/ext4/features.js';
-import { Geometry } from '../src/ext4/geometry.js';
-import { BLOCK_UNINIT, DESCRIPTORS_PER_BLOCK, descriptorIn, INODE_UNINIT, sealDescriptor } from '../src/ext4/group.js';
-import { writeBackups } from '../src/fs/backups.js';
-import { findJournal, openFilesystem } from '../src/fs/open.js';
-import { Journal } from '../src/journal/journal.js';
-import { recoverJournal } from '../src/journal/recovery.js';
-import type { Machine } from '../src/volume/host.js';
-import { homeBlocksOf } from '../src/volume/label.js';
-import { dataRegions, MAX_VOLUME_BLOCKS } from '../src/volume/layout.js';
-import type { Drive } from '../src/volume/roster.js';
-import { tierLayoutOf, Volume } from '../src/volume/volume.js';
-import { usableBlocks } from './ext4.js';
+import { Examination } from '../../fsck/examine.js';
+import { dropResizeInode } from '../../fsck/reserved-inodes.js';
+import type { Survey } from '../../fsck/survey.js';
+import { usableBlocks } from '../../mkfs/ext4.js';
+import { newBlocks, overlaps } from '../base/blocks.js';
+import { Refusal } from '../base/errors.js';
+import { formatBlocks } from '../base/text.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { hasFeature, setFeature } from '../ext4/features.js';
+import { Geometry } from '../ext4/geometry.js';
+import { BLOCK_UNINIT, DESCRIPTORS_PER_BLOCK, descriptorIn, INODE_UNINIT, sealDescriptor } from '../ext4/group.js';
+import { writeBackups } from '../fs/backups.js';
+import { findJournal, openFilesystem } from '../fs/open.js';
+import { Journal } from '../journal/journal.js';
+import { recoverJournal } from '../journal/recovery.js';
+import type { Machine } from '../volume/host.js';
+import { homeBlocksOf } from '../volume/label.js';
+import { dataRegions, MAX_VOLUME_BLOCKS } from '../volume/layout.js';
+import type { Drive } from '../volume/roster.js';
+import { tierLayoutOf, Volume } from '../volume/volume.js';
 import { readWholeRoster, relabel } from './tune.js';
 
 function withVolume<T>(drives: readonly Drive[], machine: Machine, work: (volume: Volume) => Promise<T>): Promise<T> {

@@ -1,24 +1,24 @@
 /** Writes a volume's filesystem as a plain ext4 image. Recovery happens in memory, so the volume stays untouched. */
 import fs from 'node:fs';
 import path from 'node:path';
-import { blocksFor, mergeRuns, type Run, runsOf } from '../src/base/blocks.js';
-import { codeOf, Damage, messageOf, Refusal } from '../src/base/errors.js';
-import type { Progress } from '../src/base/text.js';
-import type { BlockDevice } from '../src/device/block-device.js';
-import { copyRuns } from '../src/device/copy.js';
-import { FileDevice } from '../src/device/file-device.js';
-import { Overlay } from '../src/device/overlay.js';
-import { BLOCK_UNINIT, INODE_UNINIT } from '../src/ext4/group.js';
-import { INODE_BYTES } from '../src/ext4/inode.js';
-import { isSuperblockSealed, sealSuperblock } from '../src/ext4/superblock.js';
-import { openFilesystem, readSuperblock } from '../src/fs/open.js';
-import { syncFolderOf } from '../src/os/storage.js';
-import type { Machine } from '../src/volume/host.js';
-import type { Drive } from '../src/volume/roster.js';
-import type { Volume } from '../src/volume/volume.js';
-import type { Examination } from './examine.js';
-import { openForExamination } from './fsck.js';
-import type { Survey } from './survey.js';
+import type { Examination } from '../../fsck/examine.js';
+import { openForExamination } from '../../fsck/fsck.js';
+import type { Survey } from '../../fsck/survey.js';
+import { blocksFor, mergeRuns, type Run, runsOf } from '../base/blocks.js';
+import { codeOf, Damage, messageOf, Refusal } from '../base/errors.js';
+import type { Progress } from '../base/text.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { copyRuns } from '../device/copy.js';
+import { FileDevice } from '../device/file-device.js';
+import { Overlay } from '../device/overlay.js';
+import { BLOCK_UNINIT, INODE_UNINIT } from '../ext4/group.js';
+import { INODE_BYTES } from '../ext4/inode.js';
+import { isSuperblockSealed, sealSuperblock } from '../ext4/superblock.js';
+import { openFilesystem, readSuperblock } from '../fs/open.js';
+import { syncFolderOf } from '../os/storage.js';
+import type { Machine } from '../volume/host.js';
+import type { Drive } from '../volume/roster.js';
+import type { Volume } from '../volume/volume.js';
 
 /** The blocks of a sound filesystem that mean something. Deleted data is not among them. */
 function meaningfulRuns(survey: Survey, journalRuns: readonly Run[]): Run[] {

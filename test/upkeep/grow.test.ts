@@ -1,16 +1,16 @@
 import { expect } from 'chai';
-import { exportImage } from '../../fsck/export.js';
 import { formatVolume } from '../../mkfs/format.js';
 import { blockAt } from '../../src/base/blocks.js';
 import { Refusal } from '../../src/base/errors.js';
 import { readBlocks } from '../../src/device/block-device.js';
 import { FileDevice } from '../../src/device/file-device.js';
 import { Random } from '../../src/sim/random.js';
+import { exportImage } from '../../src/upkeep/export.js';
 import { importMutant } from '../support/mutant.js';
 import { Rig } from '../support/rig.js';
 import { useSandbox } from '../support/sandbox.js';
 import { failureOf, seeded } from '../support/seed.js';
-import { cutEverywhere, enlarged, expectFiles, expectSound, growing, withFiles } from './scenarios.js';
+import { cutEverywhere, enlarged, expectFiles, expectSound, growing, withFiles } from './grow-scenarios.js';
 
 const SHAPES = {
   'a single drive': { dataBlocks: 1800 },
@@ -53,7 +53,7 @@ describe('grow', () => {
 
   it('control: fails when a label names a backup that is not yet in place', async () => {
     const cut = ['src/volume/members.ts', 'await device.write(memberBlocks - 1, encodeLabel(', 'void (0, ('];
-    const mutant = await importMutant('test/mkfs/scenarios.ts', cut);
+    const mutant = await importMutant('test/upkeep/grow-scenarios.ts', cut);
     expect((await mutant.cutEverywhere(SHAPES['a single drive'], {}, 12)).fault).to.match(/^cut .* label/);
   });
 
