@@ -2,7 +2,9 @@
 import { execFileSync } from 'node:child_process';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { takesMountOptions, version } from '../src/cli/program.js';
-import { ABOUT, COMMANDS, CONVENTIONS, type CommandSpec, MOUNT_HELPER } from '../src/cli/reference.js';
+import { ABOUT, COMMANDS, CONVENTIONS } from '../src/cli/reference.js';
+import { MOUNT_HELPER } from '../src/cli/specs/mount.js';
+import type { CommandSpec } from '../src/cli/specs/spec.js';
 import { MOUNT_OPTION_HELP } from '../src/daemon/options.js';
 
 type List = (rows: [string, string][], heading: string) => string;

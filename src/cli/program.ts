@@ -2,7 +2,9 @@
 import { createRequire } from 'node:module';
 import { Command } from 'commander';
 import { MOUNT_OPTION_HELP } from '../daemon/options.js';
-import { ABOUT, COMMANDS, CONVENTIONS, type CommandSpec, MOUNT_HELPER } from './reference.js';
+import { ABOUT, COMMANDS, CONVENTIONS } from './reference.js';
+import { MOUNT_HELPER } from './specs/mount.js';
+import type { CommandSpec } from './specs/spec.js';
 
 export type ProgramName = 'dcdfs' | 'mkfs' | 'fsck' | 'mount';
 
