@@ -9,7 +9,9 @@
  * | `Damage`      | what was read is wrong              | `EIO`, read-only, marked for fsck    |
  * | anything else | a bug of ours                       | `EIO`, read-only, logged with stack  |
  */
+import { channel } from 'node:diagnostics_channel';
 import { constants } from 'node:os';
+import { protections } from './protections.js';
 
 export type ErrnoName = keyof typeof constants.errno;
 
@@ -18,9 +20,21 @@ export class Errno {
   constructor(readonly code: ErrnoName) {}
 }
 
-export class Refusal extends Error {}
-export class DeviceError extends Error {}
-export class Damage extends Error {}
+/** The message is for people. Code that must tell two errors of one kind apart reads `code`. */
+class CodedError extends Error {
+  readonly code: string | undefined;
+
+  constructor(message: string, { code }: { code?: string } = {}) {
+    super(message);
+    this.code = code;
+  }
+}
+
+export class Refusal extends CodedError {}
+export class DeviceError extends CodedError {}
+export class Damage extends CodedError {}
+
+const bugs = channel('dcdfs:bug');
 
 export function errnoOf(error: unknown): number {
   return constants.errno[error instanceof Errno ? error.code : 'EIO'];
@@ -28,6 +42,17 @@ export function errnoOf(error: unknown): number {
 
 export function isExpected(error: unknown): error is Error {
   return error instanceof Refusal || error instanceof DeviceError || error instanceof Damage;
+}
+
+/** A system call's own error is the host's doing, and not ours. */
+export function isBug(error: unknown): boolean {
+  const isSystemError = (error as NodeJS.ErrnoException | undefined)?.syscall !== undefined;
+  return !(error instanceof Errno || isExpected(error) || isSystemError);
+}
+
+/** For where an error is turned into `EIO` or a read-only volume, which would otherwise hide a bug from the tests. */
+export function publishIfBug(error: unknown): void {
+  if (isBug(error)) bugs.publish(error);
 }
 
 export function messageOf(error: unknown): string {
@@ -51,8 +76,9 @@ export function codeOf(error: unknown): string | undefined {
   return (error as { code?: string } | undefined)?.code;
 }
 
+/** Stands just before the write that relies on `condition`, so that a bug stops the volume before it reaches the disk. */
 export function invariant(condition: unknown, what: string): asserts condition {
-  if (!condition) throw new Error(`broken invariant: ${what}`);
+  if (!condition && protections.isOn('invariants')) throw new Error(`broken invariant: ${what}`);
 }
 
 /** For a promise whose failure is reported by another route. */

@@ -1,5 +1,5 @@
 /** A filesystem on an open volume. */
-import { messageOf } from '../base/errors.js';
+import { isBug, messageOf } from '../base/errors.js';
 import { Overlay } from '../device/overlay.js';
 import type { Filesystem } from '../fs/filesystem.js';
 import { type OpenOptions, openFilesystem } from '../fs/open.js';
@@ -26,8 +26,8 @@ export async function openSession(drives: readonly Drive[], options: SessionOpti
   const onFailure = (error: unknown): void => {
     fs?.turnReadOnly();
     failure ??= messageOf(error);
-    const isBug = error instanceof Error && ['Error', 'TypeError', 'RangeError'].includes(error.constructor.name);
-    if (++reports <= 20) options.report?.(`the volume is now read-only: ${isBug ? error.stack : messageOf(error)}`);
+    const cause = isBug(error) && error instanceof Error ? error.stack : messageOf(error);
+    if (++reports <= 20) options.report?.(`the volume is now read-only: ${cause}`);
   };
   const volume = await Volume.open(drives, { ...options, expects: 'filesystem', onFailure });
   try {

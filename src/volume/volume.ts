@@ -1,7 +1,7 @@
 /** Assembles the block stack over a volume's members, and takes it down again in order. */
 import createDebug from 'debug';
 
-import { Damage, ignore, Refusal } from '../base/errors.js';
+import { Damage, ignore, publishIfBug, Refusal } from '../base/errors.js';
 import { Activity } from '../base/idle.js';
 import { Dcd } from '../dcd/dcd.js';
 import type { DestagePolicy } from '../dcd/policies.js';
@@ -133,6 +133,7 @@ export class Volume {
 
   /** Marks the volume after damage, so that it is not written again before a full check. */
   noteFailure(error: unknown): void {
+    publishIfBug(error);
     if (error instanceof Damage && !this.options.readOnly)
       this.marking ??= this.members.update({ needsCheck: true }).catch(ignore);
   }

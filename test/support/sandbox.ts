@@ -17,7 +17,7 @@ export const FINGERPRINT_RETRIES = 2;
 /** Runs a TypeScript file of the tests as a program. */
 export const TSX = [process.execPath, '--import', import.meta.resolve('tsx')];
 
-const PROGRAMS = { dcdfs: 'dcdfs', 'mkfs.dcdfs': 'mkfs', 'fsck.dcdfs': 'fsck', 'mount.dcdfs': 'mount' };
+export const PROGRAMS = { dcdfs: 'dcdfs', 'mkfs.dcdfs': 'mkfs', 'fsck.dcdfs': 'fsck', 'mount.dcdfs': 'mount' };
 const SEARCH_PATH = `${path.dirname(process.execPath)}:${process.env.PATH}:/usr/sbin:/sbin`;
 process.env.PATH = SEARCH_PATH;
 
@@ -33,12 +33,15 @@ export function missingBecause(need) {
 }
 
 /** Skips the test with the reason. Under CI, where everything is installed, it fails instead. */
-export function needs(context, ...needed) {
-  const reason = needed.map(missingBecause).find(Boolean);
-  if (!reason) return;
+export function skip(context, reason) {
   if (process.env.CI) throw new Error(`cannot run: ${reason}`);
   (context.currentTest ?? context.test).title += ` (skipped: ${reason})`;
   context.skip();
+}
+
+export function needs(context, ...needed) {
+  const reason = needed.map(missingBecause).find(Boolean);
+  if (reason) skip(context, reason);
 }
 
 export async function until(isTrue, what, patienceMs = 30_000) {
