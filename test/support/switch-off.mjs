@@ -12,7 +12,7 @@ export function switchOff(protections, { names, notesFile, isSabotaged }) {
     if (!names.includes(name)) return true;
     if (!asked.has(name)) note({ asked: name });
     asked.add(name);
-    // biome-ignore lint/correctness/noUndeclaredVariables: a control must fail when its change is a bug
+    // No such function exists: a control must fail when its change is a bug.
     if (isSabotaged) nonsense();
     return false;
   };
