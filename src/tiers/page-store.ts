@@ -9,6 +9,7 @@ import { setBit, testBit } from '../base/bitmap.js';
 import { BLOCK_BYTES, blockAt, newBlocks, range } from '../base/blocks.js';
 import { crc32c, isSealed, seal } from '../base/crc.js';
 import { Damage } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 import { array, struct, u32 } from '../base/struct.js';
 import { type BlockDevice, readAccepted } from '../device/block-device.js';
 import { HEADER_PAGE, MAX_COMMIT_PAGES, PAGE_BYTES, type TierGeometry } from './format.js';
@@ -29,7 +30,7 @@ export class PageStore {
   private readonly loading = new Map<number, Promise<void>>();
   private dirty = new Set<number>();
   private committing = new Set<number>();
-  private readonly turn = new Mutex();
+  private readonly committer = new Mutex();
 
   private constructor(
     private readonly device: BlockDevice,
@@ -112,7 +113,7 @@ export class PageStore {
    * the pages describe comes first, and so do the last commit's pages, before their shadow is overwritten.
    */
   commit(taken: () => void, syncAll: () => Promise<void>): Promise<void> {
-    return this.turn.runExclusive(async () => {
+    return this.committer.runExclusive(async () => {
       this.committing = this.dirty;
       this.dirty = new Set();
       const pages = [...this.committing].sort((a, b) => a - b);
@@ -124,7 +125,7 @@ export class PageStore {
         return this.sealed(page, copy).readUInt32LE(PAGE_BYTES);
       });
       taken();
-      await syncAll();
+      if (protections.isOn('data-before-map')) await syncAll();
       if (pages.length === 0) return;
       shadow.set(seal(Shadow.encode({ count: pages.length, pages, crcs }), this.seed));
       await this.device.write(0, shadow);
@@ -137,7 +138,7 @@ export class PageStore {
   /** Reads every page from the drives, which mends a bad copy. */
   async verify(): Promise<void> {
     for (const page of this.writtenPages()) {
-      await this.turn.runExclusive(() => (this.dirty.has(page) ? undefined : this.readPage(page)));
+      await this.committer.runExclusive(() => (this.dirty.has(page) ? undefined : this.readPage(page)));
     }
   }
 

@@ -11,6 +11,7 @@ import { setBits } from '../base/bitmap.js';
 import { BLOCK_BYTES, blockAt, blocksFor, blocksIn, isZero, newBlocks } from '../base/blocks.js';
 import { DeviceError } from '../base/errors.js';
 import { KeyedLocks } from '../base/locks.js';
+import { protections } from '../base/protections.js';
 import { type StripeEntry, StripeState, type TierGeometry } from './format.js';
 import { byUnit, hashesOf, type StripeIo } from './stripe-io.js';
 import type { StripeMap } from './stripe-map.js';
@@ -54,7 +55,7 @@ export class Stripes {
 
   /** Whether a crash may have come between an in-place write and its checksums. */
   isUnsettled(entry: StripeEntry): boolean {
-    return entry.isOpen && entry.openedInEra !== this.map.header.era;
+    return entry.isOpen && entry.openedInEra !== this.map.header.era && protections.isOn('torn-mirror-tolerance');
   }
 
   /** The stripe's entry, with checksums that can be trusted. */
