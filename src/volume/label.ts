@@ -1,5 +1,5 @@
 /** The label in the first and last block of every member. It fills one sector, so a crash cannot tear it. */
-import { BLOCK_BYTES, newBlocks, overlaps, type Run } from '../base/blocks.js';
+import { BLOCK_BYTES, newBlocks, overlaps, type Run, sum } from '../base/blocks.js';
 import { crc32c, isSealed, seal } from '../base/crc.js';
 import { DeviceError, Refusal } from '../base/errors.js';
 import { array, bytes, flag, nested, type Plain, struct, text, u8, u16, u32, u64 } from '../base/struct.js';
@@ -9,19 +9,21 @@ import { MAX_LOG_BLOCKS, MIN_LOG_BLOCKS } from '../dcd/format.js';
 import { type BlockDevice, readBlocks } from '../device/block-device.js';
 import { MAX_DRIVES, TierGeometry } from '../tiers/format.js';
 
-export const FORMAT_VERSION = 1;
+export const NEWEST_FORMAT = 2;
 export const MAX_NAME_BYTES = 64;
 const MAX_ODSC_BLOCKS = 2 ** 18;
 export const NO_MEMBER = 0xff;
 export const RAID_KINDS = ['none', 'raid1', 'tiered'] as const;
 
 const MAGIC = Buffer.from('dcdfsvol');
-const Region = struct(16, { start: u64(0), count: u64(8) });
+export const Region = struct(16, { start: u64(0), count: u64(8) });
 
 // Every later format keeps the magic, the version and the closing checksum where they are.
-const LabelStruct = struct(512, {
+export const LabelStruct = struct(512, {
   magic: bytes(0, 8),
   version: u32(8),
+  /** A bit for each of the `FEATURES` that the volume holds. */
+  features: u32(12),
   uuid: bytes(16, 16),
   /** Grows with each update. The newest label speaks for the volume. */
   generation: u64(32),
@@ -57,18 +59,53 @@ const LabelStruct = struct(512, {
   workload: nested(416, struct(8, { count: u32(0), blocksEach: u32(4) })),
 });
 
-export type Label = Omit<Plain<typeof LabelStruct>, 'magic' | 'version'>;
+export type Label = Omit<Plain<typeof LabelStruct>, 'magic' | 'version' | 'features'>;
 export type OwnFields = Pick<Label, 'member' | 'memberBlocks' | 'workload'>;
 export type SharedFields = Omit<Label, keyof OwnFields>;
 
+interface Feature {
+  bit: number;
+  name: string;
+  isHeld(label: SharedFields): boolean;
+}
+
+/**
+ * What a volume can hold that format 1 would misread. It is format 2 only while it holds one of these, so the label
+ * must say so, durably, before the thing itself is written, and until it is gone.
+ */
+const FEATURES: Feature[] = [];
+
+const bitsOf = (features: Feature[]): number => sum(features.map(({ bit }) => 2 ** bit));
+
+export function featuresOf(label: SharedFields): Feature[] {
+  return FEATURES.filter(({ isHeld }) => isHeld(label));
+}
+
+export function versionOf(label: SharedFields): number {
+  return featuresOf(label).length > 0 ? 2 : 1;
+}
+
+function refuseNewer(name: string, version: number, features: number): void {
+  const refuse = (what: string): never => {
+    throw new Refusal(`${name} ${what}; upgrade dcdfs`, { code: 'newer-format' });
+  };
+  if (version > NEWEST_FORMAT)
+    refuse(`has format version ${version}, and this dcdfs knows only versions up to ${NEWEST_FORMAT}`);
+  const unknown = features & ~bitsOf(FEATURES);
+  if (version === 2 && unknown !== 0)
+    refuse(`has format version 2 with feature ${31 - Math.clz32(unknown)}, which this dcdfs does not know`);
+}
+
 export function encodeLabel(label: Label): Buffer {
+  const format = { magic: MAGIC, version: versionOf(label), features: bitsOf(featuresOf(label)) };
   const block = newBlocks();
-  block.set(seal(LabelStruct.encode({ ...label, magic: MAGIC, version: FORMAT_VERSION })));
+  block.set(seal(LabelStruct.encode({ ...label, ...format })));
   return block;
 }
 
 export function blankLabel(): Label {
-  return { ...LabelStruct.decode(LabelStruct.encode({})), rebuilding: NO_MEMBER };
+  const { magic, version, features, ...label } = LabelStruct.decode(LabelStruct.encode({}));
+  return { ...label, rebuilding: NO_MEMBER };
 }
 
 export function checkName(name: string): void {
@@ -145,18 +182,12 @@ async function readCopy(
   name: string,
 ): Promise<{ isMarked: boolean; label?: Label }> {
   const data = (await readBlocks(device, block)).subarray(0, LabelStruct.sizeBytes);
-  const { magic, version, ...label } = LabelStruct.decode(data);
+  const { magic, version, features, ...label } = LabelStruct.decode(data);
   if (!magic.equals(MAGIC)) return { isMarked: false };
   if (!isSealed(data)) return { isMarked: true };
-  if (version > FORMAT_VERSION) {
-    throw new NewerFormat(
-      `${name} has format version ${version}, and this dcdfs knows only version ${FORMAT_VERSION}; upgrade dcdfs`,
-    );
-  }
-  return { isMarked: true, label: version === FORMAT_VERSION && isSound(label) ? label : undefined };
+  refuseNewer(name, version, features);
+  return { isMarked: true, label: version > 0 && isSound(label) ? label : undefined };
 }
-
-export class NewerFormat extends Refusal {}
 
 export async function readLabel(device: BlockDevice, name: string): Promise<FoundLabel> {
   const notOurs = new Refusal(`${name} is not a dcdfs volume; mkfs.dcdfs makes one`);

@@ -10,17 +10,9 @@
  * | more missing than the volume can lose               | refused                        |
  */
 import { range } from '../base/blocks.js';
-import { isExpected, Refusal } from '../base/errors.js';
+import { codeOf, isExpected, Refusal } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
-import {
-  type FoundLabel,
-  NewerFormat,
-  NO_MEMBER,
-  RAID_KINDS,
-  readLabel,
-  regionsOf,
-  type SharedFields,
-} from './label.js';
+import { type FoundLabel, NO_MEMBER, RAID_KINDS, readLabel, regionsOf, type SharedFields } from './label.js';
 
 export interface Drive {
   name: string;
@@ -59,7 +51,7 @@ export async function readRoster(drives: readonly Drive[], trustsBackup = false)
       if (device instanceof Error) throw device;
       found.push({ name, device, ...(await readLabel(device, name)) });
     } catch (error) {
-      if (!isExpected(error) || error instanceof NewerFormat) throw error;
+      if (!isExpected(error) || codeOf(error) === 'newer-format') throw error;
       faults.push(error);
     }
   }
@@ -98,7 +90,7 @@ export async function readRoster(drives: readonly Drive[], trustsBackup = false)
     }
     // A crash in the middle of an update leaves labels one generation apart, and never more.
     if (isReplaced || lists(shared.outOfDate, member) || label.generation < shared.generation - 1)
-      faults.push(new Refusal(`${name} is out of date`));
+      faults.push(new Refusal(`${name} is out of date`, { code: 'out-of-date' }));
     else if (regionsOf(shared, member).some(({ start, count }) => start + count >= device.blockCount))
       faults.push(new Refusal(`${name} is truncated`));
     else members[member] = candidate;
@@ -106,7 +98,7 @@ export async function readRoster(drives: readonly Drive[], trustsBackup = false)
 
   const missing = range(members.length).filter((member) => !members[member]);
   if (missing.length === 0) {
-    const isSpare = (fault: Error): boolean => fault.message.endsWith('is out of date');
+    const isSpare = (fault: Error): boolean => codeOf(fault) === 'out-of-date';
     if (!faults.every(isSpare)) throw faults.find((fault) => !isSpare(fault));
     return { shared, members };
   }

@@ -34,10 +34,10 @@ describe('bad input gets one line, a failing status and no write', () => {
 
   it('for a newer format', () => {
     const image = fs.readFileSync(box.path('v.img'));
-    image.writeUInt32LE(2, 8);
+    image.writeUInt32LE(3, 8);
     seal(image.subarray(0, 512));
     fs.writeFileSync(box.path('v.img'), image);
-    expectAllRefuse(/format version 2.*upgrade dcdfs/);
+    expectAllRefuse(/format version 3.*upgrade dcdfs/);
   });
 
   it('for a volume that is mounted', () => {

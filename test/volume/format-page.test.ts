@@ -4,7 +4,7 @@ import { AnchorEntry, AnchorHeader, RecordEntry, RecordHeader } from '../../src/
 import { setFeature, setRequiredFeatures, unsupportedBecause } from '../../src/ext4/features.js';
 import { HASH_HALF_MD4 } from '../../src/ext4/superblock.js';
 import { MapHeader, TierGeometry } from '../../src/tiers/format.js';
-import { FORMAT_VERSION } from '../../src/volume/label.js';
+import { LabelStruct, NEWEST_FORMAT, Region } from '../../src/volume/label.js';
 import { importMutant } from '../support/mutant.js';
 import { PROJECT } from '../support/sandbox.js';
 
@@ -38,13 +38,11 @@ function layoutsOnPage() {
 
 describe('docs/format.md', () => {
   it('gives every field of every structure at its declared offset and size', async () => {
-    const label = await privateTo('src/volume/label.ts', 'export type Label =', 'LabelStruct, Region');
     const odsc = await privateTo('src/odsc/saved-map.ts', 'export class SavedMap', 'Header, SavedSequence, SavedSlot');
     const pages = await privateTo('src/tiers/page-store.ts', 'export class PageStore', 'Shadow');
-    const [Label, Region] = label.hidden();
     const [SavedHeader, SavedSequence, SavedSlot] = odsc.hidden();
     const declared = {
-      Label,
+      Label: LabelStruct,
       Region,
       'Record header': RecordHeader,
       'Record entry': RecordEntry,
@@ -61,8 +59,8 @@ describe('docs/format.md', () => {
     expect(layoutsOnPage()).to.deep.equal(Object.fromEntries(layouts));
   });
 
-  it('describes the version that mkfs writes', () => {
-    expect(PAGE).to.contain(`This is format ${FORMAT_VERSION}.`);
+  it('describes the newest format', () => {
+    expect(PAGE).to.contain(`The newest format is ${NEWEST_FORMAT}.`);
   });
 
   it('lists the ext4 features that are required and those that are accepted', () => {

@@ -14,7 +14,7 @@ import { StripeState, TierGeometry } from '../../src/tiers/format.js';
 import { PageStore } from '../../src/tiers/page-store.js';
 import { StripeIo } from '../../src/tiers/stripe-io.js';
 import { StripeMap } from '../../src/tiers/stripe-map.js';
-import { encodeLabel, readLabel, seedOf } from '../../src/volume/label.js';
+import { blankLabel, encodeLabel, readLabel, seedOf } from '../../src/volume/label.js';
 import { failureOf } from '../support/seed.js';
 
 /** CRC-32C from its definition, so that the product's own is not the judge of itself. */
@@ -63,6 +63,7 @@ const FAR_BLOCK = 0x0504_0302_01;
 describe('the bytes of format 1', () => {
   describe('the label', () => {
     const LABEL = {
+      ...blankLabel(),
       uuid: hex(UUID),
       generation: 0x01_0000_0002,
       session: 0x03_0000_0004,
@@ -125,6 +126,13 @@ describe('the bytes of format 1', () => {
       expect(crc(Buffer.from('123456789')), "CRC-32C's check value").to.equal(0xe3069283);
       expect(xxh32(Buffer.alloc(0)), "XXH32's value for no input").to.equal(0x02cc5d05);
       expect(seedOf(LABEL)).to.equal(SEED);
+    });
+
+    it('is refused by name when it has a feature of format 2 that is unknown', async () => {
+      const newer = { ...PIECES, 0: `${ascii('dcdfsvol')} 02000000 00000080` };
+      const error = await failureOf(readLabel(driveWith(newer), 'drive'));
+      expect(error).to.be.instanceOf(Refusal);
+      expect(error.message).to.contain('drive has format version 2 with feature 31');
     });
 
     it('is refused by name when its version is newer, whatever else it holds', async () => {

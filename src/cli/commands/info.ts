@@ -3,7 +3,7 @@ import { isExpected } from '../../base/errors.js';
 import { formatSize } from '../../base/text.js';
 import { formatWorkload } from '../../cce/workload.js';
 import { mountPointOf, onThisMachine, VolumeFiles } from '../../volume/files.js';
-import { FORMAT_VERSION, formatUuid, homeBlocksOf, RAID_KINDS } from '../../volume/label.js';
+import { featuresOf, formatUuid, homeBlocksOf, RAID_KINDS, versionOf } from '../../volume/label.js';
 import { type Roster, readRoster } from '../../volume/roster.js';
 import { openSession } from '../../volume/session.js';
 import { sayJson, sayTable } from '../terminal.js';
@@ -38,7 +38,8 @@ function describe({ shared, members }: Roster) {
     !members[member] ? 'missing' : member === shared.rebuilding ? 'rebuilding' : 'ok';
   const mountedAt = members.map((member) => member && mountPointOf(member.name)).find(Boolean);
   return {
-    formatVersion: FORMAT_VERSION,
+    formatVersion: versionOf(shared),
+    features: featuresOf(shared).map(({ name }) => name),
     uuid: formatUuid(shared.uuid),
     label: shared.name,
     kind: shared.isRaw ? 'raw' : 'filesystem',
@@ -71,7 +72,15 @@ export const actions = {
     await sayTable([
       ['label', info.label || '(none)'],
       ['UUID', info.uuid],
-      ['format', `version ${info.formatVersion}, ${info.kind}${info.raid === 'none' ? '' : `, ${info.raid}`}`],
+      [
+        'format',
+        [
+          `version ${info.formatVersion}`,
+          info.kind,
+          ...(info.raid === 'none' ? [] : [info.raid]),
+          ...info.features,
+        ].join(', '),
+      ],
       ['state', info.state === 'in-use' ? use : info.state === 'damaged' ? 'damaged; run fsck.dcdfs -y' : 'clean'],
       ['home area', formatSize(info.homeBytes)],
       ...(contents
