@@ -40,8 +40,12 @@ export async function simService(image: string, options: Partial<DriveOptions>):
     commands: () => ({
       stats: () => ({ daemon: daemonStats(), drive: { ...drive.counters, cachedBytes: drive.cachedBytes } }),
       cut: () => drive.cutPower(),
-      fail: (failing: Operation) => {
-        drive.fails = (operation) => operation === failing;
+      fail: (failing: Operation | 'all' | 'none') => {
+        drive.fails = (operation) => failing === 'all' || operation === failing;
+      },
+      spoil: (block: number) => {
+        if (!(block < drive.blockCount)) throw new Refusal(`the drive's last block is ${drive.blockCount - 1}`);
+        drive.spoil(block);
       },
       seeks: () => seeks.splice(0),
     }),

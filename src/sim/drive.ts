@@ -1,6 +1,7 @@
 /**
  * A simulated drive with a volatile write cache. It never writes back unless it must, which is the worst case.
  * At a power cut any subset of the cache lands, and a block may tear between sectors.
+ * It can also have bad sectors, drop out and come back, or be a sparse image on a host whose disk fills.
  */
 import { BLOCK_BYTES, blockAt, blocksIn, keysWithin, MIB, newBlocks } from '../base/blocks.js';
 import { type Clock, sleep } from '../base/environment.js';
@@ -37,6 +38,11 @@ const REFERENCE_DISK: DriveOptions = {
 
 export type Operation = 'read' | 'write' | 'flush';
 
+/** The disk that sparse images lie on. Several drives may share one. */
+export interface HostDisk {
+  freeBlocks: number;
+}
+
 const SECTOR_BYTES = 512;
 
 export class SimulatedDrive implements BlockDevice {
@@ -47,6 +53,8 @@ export class SimulatedDrive implements BlockDevice {
   /** Called as each write or discard arrives, before it is acknowledged. */
   onChange: ((block: number, count: number) => void) | undefined;
   onSeek: ((distanceBlocks: number) => void) | undefined;
+  /** A write to a block that the medium does not hold yet takes room here, and fails when there is none. */
+  host: HostDisk | undefined;
   private readonly options: DriveOptions;
   private readonly random: Random;
   private readonly replacement: Replacement;
@@ -56,7 +64,7 @@ export class SimulatedDrive implements BlockDevice {
   private landing: [number, Buffer][] = [];
   private stream = { end: -1, lengthBytes: 0 };
   private busyUntilMs = 0;
-  private powered = true;
+  private state: 'ready' | 'dropped out' | 'without power' = 'ready';
 
   constructor(
     readonly medium: Medium,
@@ -87,10 +95,14 @@ export class SimulatedDrive implements BlockDevice {
       if (cached) {
         into.set(cached, index * BLOCK_BYTES);
         this.replacement.touch(block + index);
-      } else {
-        this.medium.read(block + index, blockAt(into, index));
-        this.mechanics.pass(block + index);
+        continue;
       }
+      this.mechanics.pass(block + index);
+      if (this.medium.unreadable.has(block + index)) {
+        await this.finish();
+        throw new DeviceError(`simulated bad sector in block ${block + index}`, { code: 'EIO' });
+      }
+      this.medium.read(block + index, blockAt(into, index));
     }
     await this.finish();
   }
@@ -101,13 +113,16 @@ export class SimulatedDrive implements BlockDevice {
     this.counters.writtenBytes += data.length;
     const lengthBytes = (block === this.stream.end ? this.stream.lengthBytes : 0) + data.length;
     this.stream = { end: block + blocksIn(data), lengthBytes };
-    for (let index = 0; index < blocksIn(data); index++) {
-      this.take(block + index, Buffer.from(blockAt(data, index)), lengthBytes >= this.options.streamBytes);
+    const passesBy = lengthBytes >= this.options.streamBytes;
+    let taken = 0;
+    for (; taken < blocksIn(data) && this.findRoom(block + taken); taken++) {
+      this.take(block + taken, Buffer.from(blockAt(data, taken)), { passesBy });
     }
     this.onChange?.(block, blocksIn(data));
     for (const [place, contents] of this.landing.splice(0)) this.land(place, contents);
     if (this.options.cacheBytes === 0) this.mechanics.stall();
     await this.finish();
+    if (taken < blocksIn(data)) throw new DeviceError('the disk under the simulated drive is full', { code: 'ENOSPC' });
   }
 
   async discard(start: number, count: number): Promise<void> {
@@ -140,10 +155,18 @@ export class SimulatedDrive implements BlockDevice {
 
   /** Every request fails from here on. */
   cutPower(): void {
-    if (this.powered) this.spillOnto(this.medium, this.random);
-    this.powered = false;
-    this.cache.clear();
-    this.landing = [];
+    this.loseCache();
+    this.state = 'without power';
+  }
+
+  /** Every request fails until `comeBack`, as behind a loose cable. A drive that a hub powers loses its cache too. */
+  dropOut({ losesCache = false } = {}): void {
+    if (losesCache) this.loseCache();
+    if (this.state === 'ready') this.state = 'dropped out';
+  }
+
+  comeBack(): void {
+    if (this.state === 'dropped out') this.state = 'ready';
   }
 
   /** Writes to `target` what one possible power cut at this instant would let land. The drive carries on. */
@@ -152,7 +175,7 @@ export class SimulatedDrive implements BlockDevice {
     const tearing = random.pick([0, 0.05, 0.5]);
     for (const [block, data] of [...this.landing, ...this.cache]) {
       if (!random.chance(share)) continue;
-      if (!random.chance(tearing)) {
+      if (!random.chance(tearing) || target.unreadable.has(block)) {
         target.write(block, data);
         continue;
       }
@@ -165,6 +188,12 @@ export class SimulatedDrive implements BlockDevice {
     }
   }
 
+  /** Gives the block a bad sector, whatever the cache holds for it. Reading it fails until it is written again. */
+  spoil(block: number): void {
+    this.drop(block);
+    this.medium.unreadable.add(block);
+  }
+
   /** Flips one bit of the medium, counted from the start of `block`. */
   flipBit(block: number, bit: number): void {
     const data = newBlocks();
@@ -173,7 +202,20 @@ export class SimulatedDrive implements BlockDevice {
     this.medium.write(block, data);
   }
 
-  private take(block: number, data: Buffer, passesBy: boolean): void {
+  private loseCache(): void {
+    this.spillOnto(this.medium, this.random);
+    for (const block of this.cache.keys()) this.drop(block);
+    this.landing = [];
+  }
+
+  private findRoom(block: number): boolean {
+    if (!this.host || this.cache.has(block) || this.medium.holds(block)) return true;
+    if (this.host.freeBlocks < 1) return false;
+    this.host.freeBlocks--;
+    return true;
+  }
+
+  private take(block: number, data: Buffer, { passesBy }: { passesBy: boolean }): void {
     if (passesBy) {
       this.drop(block);
       this.landing.push([block, data]);
@@ -201,7 +243,7 @@ export class SimulatedDrive implements BlockDevice {
     invariant(block >= 0 && block + count <= this.blockCount, 'a request lies inside the drive');
     // The clock starts here, so that the simulation's own work hides inside the time that it stands for.
     this.busyUntilMs = Math.max(this.clock.nowMs(), this.busyUntilMs);
-    if (!this.powered) throw new DeviceError('the simulated drive has no power');
+    this.checkPresent();
     if (this.fails?.(operation, block, count))
       throw new DeviceError(`simulated ${operation} failure at block ${block}`);
   }
@@ -214,6 +256,11 @@ export class SimulatedDrive implements BlockDevice {
       const leftMs = this.busyUntilMs - this.clock.nowMs();
       if (leftMs > 0) await sleep(this.clock, leftMs);
     }
-    if (!this.powered) throw new DeviceError('the simulated drive has no power');
+    this.checkPresent();
+  }
+
+  private checkPresent(): void {
+    if (this.state === 'without power') throw new DeviceError('the simulated drive has no power');
+    if (this.state === 'dropped out') throw new DeviceError('the simulated drive has dropped out');
   }
 }

@@ -71,4 +71,36 @@ describe('the simulated drive', () => {
     drive.cutPower();
     expect((await failureOf(drive.sync())).message).to.contain('no power');
   });
+
+  it('fails to read a bad sector, also after a power cut, until its block is written', async () => {
+    const { clock, drive } = setUp();
+    drive.spoil(7);
+    expect((await failureOf(readBlocks(drive, 5, 4))).code).to.equal('EIO');
+    await readBlocks(drive, 5, 2);
+    const later = new SimulatedDrive(drive.medium.fork(), clock, { timed: false });
+    await failureOf(readBlocks(later, 7));
+    await later.write(7, ONES).then(() => later.sync());
+    expect(await readBlocks(later, 7)).to.deep.equal(ONES);
+  });
+
+  it('fails every request while it has dropped out, and comes back with its cache unless that was lost', async () => {
+    const { drive } = setUp();
+    await drive.write(5, ONES);
+    drive.dropOut();
+    for (const request of [readBlocks(drive, 5), drive.write(6, ONES), drive.sync()]) await failureOf(request);
+    drive.comeBack();
+    expect(drive.cachedBytes).to.equal(4096);
+    drive.dropOut({ losesCache: true });
+    drive.comeBack();
+    expect(drive.cachedBytes).to.equal(0);
+    await drive.sync();
+  });
+
+  it('takes only overwrites once the disk of its host is full', async () => {
+    const { drive, landed } = setUp();
+    drive.host = { freeBlocks: 2 };
+    expect((await failureOf(drive.write(5, newBlocks(3)))).code).to.equal('ENOSPC');
+    await drive.write(6, ONES).then(() => drive.sync());
+    expect(landed()).to.deep.equal([5, 6]);
+  });
 });

@@ -20,6 +20,7 @@ interface SimOptions extends ServeOptions {
   seed?: string;
   cut?: boolean;
   fail?: string;
+  badBlock?: string;
 }
 
 async function run(job: Job, foreground = false): Promise<void> {
@@ -34,9 +35,14 @@ async function mount([source, directory]: [string, string], { foreground, option
   else await run({ kind: 'mount', source, directory, options }, foreground);
 }
 
-async function controlSim(directory: string, { cut, fail }: SimOptions): Promise<void> {
+async function controlSim(directory: string, { cut, fail, badBlock }: SimOptions): Promise<void> {
   const { ask, findMount } = await import('../../daemon/control.js');
-  if (fail !== undefined) await ask(findMount(directory), 'fail', oneOf('--fail', fail, ['read', 'write', 'flush']));
+  if (fail !== undefined)
+    await ask(findMount(directory), 'fail', oneOf('--fail', fail, ['read', 'write', 'flush', 'all', 'none']));
+  if (badBlock !== undefined) {
+    const { parseCount } = await import('../arguments.js');
+    await ask(findMount(directory), 'spoil', parseCount('--bad-block', badBlock));
+  }
   if (cut) await ask(findMount(directory), 'cut');
 }
 
@@ -62,9 +68,9 @@ export const actions = {
     run({ kind: 'disk', source, directory, options }, foreground),
 
   async sim([first, directory]: (string | undefined)[], options: SimOptions): Promise<void> {
-    const isControl = options.cut || options.fail !== undefined;
+    const isControl = options.cut || options.fail !== undefined || options.badBlock !== undefined;
     if (first === undefined || isControl !== (directory === undefined))
-      throw new UsageError('give IMAGE and DIR to start a drive, or only DIR with --cut or --fail');
+      throw new UsageError('give IMAGE and DIR to start a drive, or only DIR with --cut, --fail or --bad-block');
     if (directory === undefined) return controlSim(first, options);
     const { parseCount } = await import('../arguments.js');
     const { cache = '2M', replacement = 'lru', segments = '16', seed = '1', stream } = options;

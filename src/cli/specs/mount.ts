@@ -65,7 +65,8 @@ export const SIM: CommandSpec = {
     ['--instant', 'take no time'],
     ['--seed <NUMBER>', 'decides what lands at a power cut (default: 1)'],
     ['--cut', 'cut the power of the drive at DIR; give no IMAGE'],
-    ['--fail <REQUESTS>', 'make every read, write or flush of the drive at DIR fail; give no IMAGE'],
+    ['--fail <REQUESTS>', 'make the drive at DIR fail each read, write or flush, all requests, or none; give no IMAGE'],
+    ['--bad-block <BLOCK>', 'make a 4 KiB block of the drive at DIR unreadable until it is written; give no IMAGE'],
   ],
   examples: ['dcdfs sim --lying mail.img drive', 'dcdfs sim --cut drive'],
 };
