@@ -1,5 +1,7 @@
 /** The sequences in the ODSC area, and the copies of blocks in their slots. */
-import { keysWithin, type Run } from '../base/blocks.js';
+import { keysWithin, overlaps, type Run } from '../base/blocks.js';
+import { invariant } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 
 export enum CopyState {
   /** Unused, or its block was discarded. */
@@ -69,6 +71,7 @@ export class Copies {
   }
 
   invalidate(run: Run): void {
+    if (!protections.isOn('odsc-invalidation')) return;
     for (const block of keysWithin(this.firstCopy, run))
       for (const slot of this.slotsOf(block)) this.setState(slot, CopyState.Stale);
   }
@@ -79,6 +82,8 @@ export class Copies {
 
   /** Puts a sequence in slots that are free. Its copies start out stale, and a block of -1 leaves its slot empty. */
   place(sequence: Sequence, blocks: ArrayLike<number>): void {
+    const isTaken = this.sequences.some((other) => overlaps(other, sequence.start, sequence.count));
+    invariant(!isTaken, 'a sequence takes only free slots');
     this.sequences.push(sequence);
     this.sequences.sort((a, b) => a.start - b.start);
     for (let index = 0; index < sequence.count; index++) {
@@ -107,13 +112,15 @@ export class Copies {
     const leaving = new Set<Sequence>();
     let start = this.findGap(blocks.length, leaving);
     if (start === undefined) for (const other of this.sequences) other.savedMs *= FADE;
-    while (start === undefined && leaving.size < weaker.length)
-      start = this.findGap(blocks.length, leaving.add(weaker[leaving.size]));
+    while (start === undefined && leaving.size < weaker.length) {
+      leaving.add(weaker[leaving.size]);
+      start = this.findGap(blocks.length, leaving);
+    }
     if (start === undefined) return undefined;
 
     const sequence = { ...wanted, start, count: blocks.length };
     for (const other of leaving) {
-      const isInTheWay = other.start < start + blocks.length && start < other.start + other.count;
+      const isInTheWay = overlaps(other, start, blocks.length);
       if (isInTheWay || this.sequences.length >= MAX_SEQUENCES) this.remove(other);
     }
     this.place(sequence, blocks);

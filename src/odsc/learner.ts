@@ -34,7 +34,8 @@ export class Trace {
     const index = this.streams.findIndex(({ start, count }) => start + count === read.start);
     const [stream] = index < 0 ? [{ start: read.start, count: 0 }] : this.streams.splice(index, 1);
     stream.count += read.count;
-    if (this.streams.unshift(stream) > TRACKED_STREAMS) this.streams.pop();
+    this.streams.unshift(stream);
+    if (this.streams.length > TRACKED_STREAMS) this.streams.pop();
     if (stream.count >= STREAM_BLOCKS) return;
     this.reads.push({ ...read, stream });
     this.blockCount += read.count;

@@ -9,12 +9,13 @@ import { BLOCK_BYTES, blocksIn, type Run } from '../base/blocks.js';
 import { blockHash } from '../base/crc.js';
 import { ignore, isExpected } from '../base/errors.js';
 import { type Activity, IdleWorker } from '../base/idle.js';
+import { protections } from '../base/protections.js';
 import { type BlockDevice, slice, type WriteHint } from '../device/block-device.js';
 import { Copier } from './copier.js';
 import { Copies, CopyState, type Sequence } from './copies.js';
 import { Learner, Trace } from './learner.js';
-import { ReadAhead } from './read-ahead.js';
 import { areaShape, SavedMap } from './saved-map.js';
+import { Streamer } from './streamer.js';
 
 const debug = createDebug('dcdfs:odsc');
 
@@ -42,7 +43,7 @@ export class Odsc implements BlockDevice {
   private readonly counters = { hits: 0, misses: 0, seeksSaved: 0, badCopies: 0 };
   private readonly saved: SavedMap;
   private readonly episode = new Trace();
-  private readonly readAhead: ReadAhead;
+  private readonly streamer: Streamer;
   private readonly copier: Copier;
   private readonly worker: IdleWorker;
   private lastEnd = -1;
@@ -58,11 +59,11 @@ export class Odsc implements BlockDevice {
     this.copies = new Copies(slotCount);
     this.learner = new Learner(this.copies, historyBlocks);
     this.saved = new SavedMap(area, options.seed, home.blockCount);
-    this.readAhead = new ReadAhead(slice(area, { start: mapBlocks, count: slotCount }));
-    this.copier = new Copier(this.copies, home, this.readAhead);
+    this.streamer = new Streamer(slice(area, { start: mapBlocks, count: slotCount }));
+    this.copier = new Copier(this.copies, home, this.streamer);
     this.worker = new IdleWorker(options.activity, {
       idleNeededMs: () =>
-        this.episode.blockCount > 0 || !this.readAhead.isEmpty || this.hasCopying ? PAUSE_MS : undefined,
+        this.episode.blockCount > 0 || !this.streamer.isEmpty || this.hasCopying ? PAUSE_MS : undefined,
       work: () => this.workWhileIdle(),
       failed: (error) => debug('copying has stopped: %s', error),
     });
@@ -97,7 +98,7 @@ export class Odsc implements BlockDevice {
     const isJump = start !== this.lastEnd;
     this.lastEnd = start + run.count;
     const slots = this.chooseCopies(run);
-    const isStreamed = slots !== undefined && (this.readAhead.holds(slots[0]) || slots[0] === this.readAhead.headSlot);
+    const isStreamed = slots !== undefined && (this.streamer.holds(slots[0]) || slots[0] === this.streamer.headSlot);
     const wasCopy = slots !== undefined && (await this.readCopies(start, slots, into));
     if (!wasCopy) await this.home.read(start, into);
 
@@ -115,7 +116,7 @@ export class Odsc implements BlockDevice {
     const run = { start, count: blocksIn(data) };
     this.copies.invalidate(run);
     await this.home.write(start, data, hint);
-    this.copies.invalidate(run);
+    if (protections.isOn('odsc-invalidation-after-write')) this.copies.invalidate(run);
     this.worker.poke();
   }
 
@@ -136,7 +137,7 @@ export class Odsc implements BlockDevice {
   async copyNow(): Promise<void> {
     for (let rounds = this.copies.staleCount; rounds > 0 && this.hasCopying; rounds--)
       await this.copier.copySome(() => false);
-    await this.readAhead.clear();
+    await this.streamer.clear();
   }
 
   /** Keeps the sequences through a crash. Their copies are made again afterwards. */
@@ -152,7 +153,7 @@ export class Odsc implements BlockDevice {
     for (const [slot, state] of this.copies.state.entries()) {
       if (state === CopyState.Valid) await this.readCopies(this.copies.homeBlock[slot], [slot], block);
     }
-    await this.readAhead.clear();
+    await this.streamer.clear();
     return this.counters.badCopies - before;
   }
 
@@ -167,7 +168,7 @@ export class Odsc implements BlockDevice {
 
   async abandon(): Promise<void> {
     await this.worker.stop();
-    await this.readAhead.clear();
+    await this.streamer.clear();
   }
 
   private get hasCopying(): boolean {
@@ -176,12 +177,12 @@ export class Odsc implements BlockDevice {
 
   /** For each block, the copy that is in memory or else nearest the head. Undefined unless every block has one. */
   private chooseCopies({ start, count }: Run): number[] | undefined {
-    const { copies, readAhead } = this;
+    const { copies, streamer } = this;
     if (!copies.has(start)) return undefined;
     const chosen: number[] = [];
     for (let block = start; block < start + count; block++) {
-      const head = chosen.at(-1) ?? readAhead.headSlot;
-      const cost = (slot: number): number => Math.abs(slot - head) - (readAhead.holds(slot) ? copies.slotCount : 0);
+      const head = chosen.at(-1) ?? streamer.headSlot;
+      const cost = (slot: number): number => Math.abs(slot - head) - (streamer.holds(slot) ? copies.slotCount : 0);
       const [best] = copies
         .slotsOf(block)
         .filter((slot) => copies.isValid(slot, block))
@@ -196,9 +197,9 @@ export class Odsc implements BlockDevice {
     const { copies } = this;
     const hits = this.hitsInEpisode++;
     const readOne = async (slot: number, index: number): Promise<boolean> => {
-      const data = await this.readAhead.read(slot, copies.sequenceAt(slot) as Sequence, hits).catch(ignore);
+      const data = await this.streamer.read(slot, copies.sequenceAt(slot) as Sequence, hits).catch(ignore);
       if (!copies.isValid(slot, start + index)) return false;
-      if (!data || blockHash(data) !== copies.hash[slot]) {
+      if (!data || !this.isIntact(slot, data)) {
         copies.setState(slot, CopyState.Stale);
         this.counters.badCopies++;
         return false;
@@ -207,6 +208,10 @@ export class Odsc implements BlockDevice {
       return true;
     };
     return (await all(slots.map(readOne))).every(Boolean);
+  }
+
+  private isIntact(slot: number, data: Buffer): boolean {
+    return blockHash(data) === this.copies.hash[slot] || !protections.isOn('odsc-checksum');
   }
 
   private creditSeek(slot: number): void {
@@ -228,6 +233,6 @@ export class Odsc implements BlockDevice {
     this.endEpisode();
     if (this.hasCopying)
       await this.copier.copySome(() => this.options.activity.idleMs() < PAUSE_MS || this.worker.isStopped);
-    await this.readAhead.clear();
+    await this.streamer.clear();
   }
 }

@@ -1,6 +1,7 @@
 /** The map at the start of the ODSC area: a header, then the sequences, their slots, and the history of reads. */
 import { BLOCK_BYTES, blocksFor, clamp, newBlocks, range, sum } from '../base/blocks.js';
 import { crc32c, isSealed, seal } from '../base/crc.js';
+import { protections } from '../base/protections.js';
 import { bytes, flag, split, struct, text, u8, u16, u32, u64 } from '../base/struct.js';
 import { type BlockDevice, readAccepted } from '../device/block-device.js';
 import { type Copies, CopyState, MAX_SEQUENCES } from './copies.js';
@@ -93,6 +94,7 @@ export class SavedMap {
     )
       return 'damaged';
 
+    const isTrusted = header.session === trustedSession || !protections.isOn('odsc-session-check');
     for (const sequence of sequences) {
       const slots = range(sequence.count).map((index) => SavedSlot.at(body, at + index * SavedSlot.sizeBytes));
       at += sequence.count * SavedSlot.sizeBytes;
@@ -101,7 +103,7 @@ export class SavedMap {
       );
       copies.place(sequence, blocks);
       for (const [index, { state, hash }] of slots.entries()) {
-        if (state !== CopyState.Valid || blocks[index] < 0 || header.session !== trustedSession) continue;
+        if (state !== CopyState.Valid || blocks[index] < 0 || !isTrusted) continue;
         copies.hash[sequence.start + index] = hash;
         copies.setState(sequence.start + index, CopyState.Valid);
       }
@@ -110,7 +112,7 @@ export class SavedMap {
       range(header.historyCount).map((index) => [homeBlock.read(body, at + index * HISTORY_BYTES), 0]),
     );
     learned.seekMs = header.seekMicros / 1000;
-    copies.hasChanged = header.session !== trustedSession;
+    copies.hasChanged = !isTrusted;
     this.header = first;
     return 'loaded';
   }
@@ -147,11 +149,11 @@ function encodeBody({ sequences, homeBlock: homes, state, hash }: Copies, { hist
     sequences.length * SavedSequence.sizeBytes + slotCount * SavedSlot.sizeBytes + history.size * HISTORY_BYTES;
   const body = newBlocks(Math.max(1, blocksFor(bodyBytes)));
   let at = 0;
-  for (const sequence of sequences)
-    at += SavedSequence.encode({ ...sequence, savedMs: Math.min(2 ** 31, Math.round(sequence.savedMs)) }).copy(
-      body,
-      at,
-    );
+  for (const sequence of sequences) {
+    const savedMs = Math.min(2 ** 31, Math.round(sequence.savedMs));
+    SavedSequence.encode({ ...sequence, savedMs }).copy(body, at);
+    at += SavedSequence.sizeBytes;
+  }
   for (const { start, count } of sequences) {
     for (let slot = start; slot < start + count; slot++, at += SavedSlot.sizeBytes) {
       Object.assign(SavedSlot.at(body, at), { homeBlock: homes[slot], state: state[slot], hash: hash[slot] });

@@ -1,8 +1,8 @@
 import { expect } from 'chai';
-import { importMutant, itHoldsOnlyWith } from '../support/mutant.js';
-import { mixEverything } from './scenarios.js';
+import { expectHarm, itHolds } from '../support/controls.js';
+import { copiesOutliveTheirWrites, mixEverything, refreshesBehindReadAhead, writesDuringCopy } from './scenarios.js';
 
-const SCENARIOS = 'test/odsc/scenarios.ts';
+const WRONG_BLOCK = /^block \d+ reads as /;
 
 describe('the ODSC, as a cache that is never wrong,', () => {
   it('serves no stale or wrong block through writes, remounts, repairs, power cuts and damage', async () => {
@@ -15,35 +15,20 @@ describe('the ODSC, as a cache that is never wrong,', () => {
     expect(covered.repairsOfCopiedBlocks).to.be.above(2);
   });
 
-  const CUTS = {
-    'when writes do not invalidate copies': ['src/odsc/copies.ts', 'this.slotsOf(block)) this.setState(', '[]) void ('],
-    'without the checksum of each copy': ['src/odsc/odsc.ts', ' || blockHash(data) !== copies.hash[slot]'],
-    'when a map from any session is trusted': ['src/odsc/saved-map.ts', ' || header.session !== trustedSession'],
-  };
-  for (const [name, cut] of Object.entries(CUTS)) {
-    it(`control: fails ${name}`, async () => {
-      const { fault } = await (await importMutant(SCENARIOS, cut)).mixEverything(16);
-      expect(fault).to.match(/^block \d+ reads as /);
-    });
+  for (const without of ['odsc-invalidation', 'odsc-checksum', 'odsc-session-check']) {
+    it(`control: without ${without}, a block reads wrong`, () =>
+      expectHarm({ without, harm: WRONG_BLOCK }, async () => (await mixEverything(16)).fault));
   }
 
-  itHoldsOnlyWith('serves no copy of a write that a power cut undid', SCENARIOS, 'copiesOutliveTheirWrites', {
-    'when the map of an unfinished unmount is trusted': ['src/volume/volume.ts', 'before.isInUse ? undefined : '],
-  });
+  itHolds('serves no copy of a write that a power cut undid', copiesOutliveTheirWrites, [
+    { without: 'odsc-clean-unmount', harm: WRONG_BLOCK },
+  ]);
 
-  itHoldsOnlyWith('serves no copy that was made while its block was being written', SCENARIOS, 'writesDuringCopy', {
-    'when copies are invalidated only before the write': [
-      'src/odsc/odsc.ts',
-      'hint);\n    this.copies.invalidate(run);',
-      'hint);',
-    ],
-  });
+  itHolds('serves no copy that was made while its block was being written', writesDuringCopy, [
+    { without: 'odsc-invalidation-after-write', harm: WRONG_BLOCK },
+  ]);
 
-  itHoldsOnlyWith('serves nothing that was read ahead before a refresh', SCENARIOS, 'refreshesBehindReadAhead', {
-    'when a refresh leaves the old contents in memory': [
-      'src/odsc/read-ahead.ts',
-      'index++) this.windows.delete(index);',
-      'index++);',
-    ],
-  });
+  itHolds('serves nothing that was read ahead before a refresh', refreshesBehindReadAhead, [
+    { without: 'odsc-window-refresh', harm: /^the old contents of a refreshed copy were taken for damage$/ },
+  ]);
 });

@@ -3,7 +3,6 @@ import fc from 'fast-check';
 import { ExitCode } from '../../fsck/outcome.js';
 import { blockAt, newBlocks, range } from '../../src/base/blocks.js';
 import { seal } from '../../src/base/crc.js';
-import { messageOf } from '../../src/base/errors.js';
 import { readBlocks } from '../../src/device/block-device.js';
 import { descriptorIn } from '../../src/ext4/group.js';
 import { OdscControls } from '../../src/odsc/controls.js';
@@ -14,6 +13,13 @@ import { Bench, scattered } from './bench.js';
 
 const PLACES = scattered(36);
 const BLOCKS_EACH = 2;
+
+class Harm extends Error {}
+
+function harmOf(error) {
+  if (error instanceof Harm) return error.message;
+  throw error;
+}
 
 /** Even blocks end in their own CRC, as ext4's extent blocks do. */
 function version(block, number) {
@@ -66,9 +72,7 @@ class Trial extends Bench {
     for (const name of before ? ['hits', 'badCopies'] : []) this.count(name, this.odsc.stats[name] - before[name]);
     for (const index of range(count)) {
       if (this.model.get(start + index)?.equals(blockAt(found, index)) === false)
-        throw new Error(
-          `block ${start + index} reads as ${JSON.stringify(`${blockAt(found, index).subarray(0, 12)}`)}`,
-        );
+        throw new Harm(`block ${start + index} reads as ${JSON.stringify(`${blockAt(found, index).subarray(0, 12)}`)}`);
     }
   }
 
@@ -106,7 +110,7 @@ class Trial extends Bench {
     const blocks = [...this.unsynced.keys()];
     for (const [index, found] of (await this.readUncached(blocks)).entries()) {
       const allowed = this.unsynced.get(blocks[index]);
-      if (!allowed.some((data) => data?.equals(found) ?? true)) throw new Error(`block ${blocks[index]} is lost`);
+      if (!allowed.some((data) => data?.equals(found) ?? true)) throw new Harm(`block ${blocks[index]} is lost`);
       this.model.set(blocks[index], allowed.includes(undefined) ? undefined : found);
     }
     this.unsynced.clear();
@@ -225,7 +229,7 @@ export async function mixEverything(numRuns) {
     await trial.unmount();
   });
   const { failed, errorInstance, counterexample } = await fc.check(runs, { seed: SEED, numRuns, endOnFailure: true });
-  const fault = failed ? `${errorInstance.message}, with SEED=${SEED} in ${JSON.stringify(counterexample)}` : undefined;
+  const fault = failed ? `${harmOf(errorInstance)}, with SEED=${SEED} in ${JSON.stringify(counterexample)}` : undefined;
   return { fault, covered, stepNames: Object.keys(STEPS) };
 }
 
@@ -242,7 +246,7 @@ export async function copiesOutliveTheirWrites() {
   await trial.rig.run(trial.odsc.copyNow());
   await trial.rig.run(trial.odsc.close().then(() => trial.volume.members.present[0].device.sync()));
   await trial.recoverFrom(trial.rig.afterCrash());
-  return trial.walkAll().catch(messageOf);
+  return trial.walkAll().catch(harmOf);
 }
 
 /** A block is written just after the copier has read it. */
@@ -253,8 +257,8 @@ export async function writesDuringCopy() {
   const write = odsc.home.write.bind(odsc.home);
   odsc.home.write = (...request) => odsc.copyNow().then(() => write(...request));
   await trial.change(PLACES[0]);
-  await rig.run(odsc.readAhead.clear());
-  return trial.walkAll().catch(messageOf);
+  await rig.run(odsc.streamer.clear());
+  return trial.walkAll().catch(harmOf);
 }
 
 /** A copy is refreshed while its old contents are in memory, and is read before the rest of the copying is done. */
@@ -273,7 +277,7 @@ export async function refreshesBehindReadAhead() {
   await rig.run(bench.volume.dcd.drain());
 
   const copying = odsc.copyNow();
-  await rig.run(odsc.copier.turn.runExclusive(() => {}));
+  await rig.run(odsc.copier.oneAtATime.runExclusive(() => {}));
   const found = await bench.read(first);
   await rig.run(copying);
   if (odsc.stats.badCopies > 0) return 'the old contents of a refreshed copy were taken for damage';

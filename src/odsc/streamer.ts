@@ -1,6 +1,7 @@
 /** Streams a sequence from the area into memory, just ahead of its reader. What has been handed over is dropped. */
 import { BLOCK_BYTES, blockAt, blocksIn } from '../base/blocks.js';
 import { ignore } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { alignedBuffer } from '../os/memory.js';
 import type { Sequence } from './copies.js';
@@ -11,7 +12,7 @@ const MAX_WINDOWS = 48;
 
 const windowOf = (slot: number): number => Math.floor(slot / WINDOW_BLOCKS);
 
-export class ReadAhead {
+export class Streamer {
   /** The slot after the last one that was asked of the drive. */
   headSlot = 0;
   private readonly windows = new Map<number, { data: Promise<Buffer>; unread: number }>();
@@ -35,13 +36,15 @@ export class ReadAhead {
     const ahead = Math.min(MAX_AHEAD_WINDOWS, slot === sequence.start ? MAX_AHEAD_WINDOWS : hitsSoFar);
     const last = Math.min(index + ahead, windowOf(sequence.start + sequence.count - 1));
     for (let next = index + 1; next <= last; next++) this.open(next);
-    if (--window.unread === 0) this.windows.delete(index);
+    window.unread--;
+    if (window.unread === 0) this.windows.delete(index);
     return blockAt(await window.data, slot % WINDOW_BLOCKS);
   }
 
   /** Drops what it holds of these slots. */
   async write(slot: number, data: Buffer): Promise<void> {
     await this.slots.write(slot, data);
+    if (!protections.isOn('odsc-window-refresh')) return;
     for (let index = windowOf(slot); index <= windowOf(slot + blocksIn(data) - 1); index++) this.windows.delete(index);
   }
 
@@ -63,8 +66,9 @@ export class ReadAhead {
     const window = { data, unread: count };
     this.lastRead = data.catch(ignore);
     this.headSlot = start + count;
-    if (this.windows.set(index, window).size > MAX_WINDOWS)
-      this.windows.delete(this.windows.keys().next().value as number);
+    this.windows.set(index, window);
+    const [oldest] = this.windows.keys();
+    if (this.windows.size > MAX_WINDOWS) this.windows.delete(oldest);
     return window;
   }
 }
