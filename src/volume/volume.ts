@@ -3,6 +3,7 @@ import createDebug from 'debug';
 
 import { Damage, ignore, publishIfBug, Refusal } from '../base/errors.js';
 import { Activity } from '../base/idle.js';
+import { protections } from '../base/protections.js';
 import { Dcd } from '../dcd/dcd.js';
 import type { DestagePolicy } from '../dcd/policies.js';
 import type { Salvage } from '../dcd/recovery.js';
@@ -193,7 +194,8 @@ export class Volume {
 
     const below = this.dcd ?? home;
     const before = this.roster.shared;
-    const sessions = { session: label.session, trustedSession: before.isInUse ? undefined : before.session };
+    const endedCleanly = !before.isInUse || !protections.isOn('odsc-clean-unmount');
+    const sessions = { session: label.session, trustedSession: endedCleanly ? before.session : undefined };
     if (!options.noOdsc)
       this.odsc = await Odsc.open(below, slice(members.present[0].device, label.odsc), { ...common, ...sessions });
     this.device = foreground(this.odsc ?? below, activity);
