@@ -4,14 +4,15 @@
  */
 import { countBits, findBit, setBits } from '../base/bitmap.js';
 import { BLOCK_BYTES, BLOCKS_PER_MIB, type Run } from '../base/blocks.js';
-import { Damage, Errno } from '../base/errors.js';
+import { Damage, Errno, invariant } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 import { BITS_PER_BLOCK, type Geometry } from '../ext4/geometry.js';
 import { BLOCK_UNINIT, bitmapCrc, fillImpliedBitmap } from '../ext4/group.js';
 import { SECTORS_PER_BLOCK } from '../ext4/inode.js';
 import type { CachedBlock } from '../journal/cache.js';
 import type { Journal } from '../journal/journal.js';
-import type { Inode } from './inode.js';
-import { type Operation, Role, roleFor } from './operation.js';
+import type { Inode, Operation } from './inode.js';
+import { Role, roleFor } from './metadata.js';
 
 /** After this many groups without a stretch that is long enough, the longest one found will do. */
 const PATIENCE_GROUPS = 8;
@@ -37,15 +38,27 @@ export class BlockAllocator {
   }
 
   /** At least one block and at most `wanted`, at `goal` if that is free. */
-  allocate(inode: Inode, wanted: number, goal?: number, mayUseReserve = false): Run {
+  allocate(inode: Inode, wanted: number, goal?: number): Run {
+    const availableBlocks = inode.operation.superblock.freeBlocks - this.reserveBlocks;
+    return this.take(inode, Math.min(wanted, availableBlocks), goal);
+  }
+
+  /** It may come out of the reserve. */
+  allocateIndexBlock(inode: Inode): number {
+    return this.take(inode, Math.min(1, inode.operation.superblock.freeBlocks)).start;
+  }
+
+  private take(inode: Inode, count: number, goal?: number): Run {
     const { operation } = inode;
-    const count = Math.min(wanted, operation.superblock.freeBlocks - (mayUseReserve ? 0 : this.reserveBlocks));
     if (count < 1) throw new Errno('ENOSPC');
     const flex = Math.floor(this.geometry.groupOfInode(inode.ino) / this.geometry.groupsPerFlex);
     const cursor = this.cursors.get(flex) ?? flex * this.geometry.groupsPerFlex * this.geometry.blocksPerGroup;
     const inPlace = goal === undefined ? undefined : this.stretchAt(operation, goal, count);
     const run = inPlace ?? this.search(operation, cursor, count);
-    this.mark(operation, run, true);
+    invariant(run.count >= 1 && run.count <= count, 'an allocation is of the size that was asked for');
+    invariant(this.geometry.holds(run.start, run.count), 'an allocation lies inside the filesystem');
+    invariant(!this.isHeldBack(run), 'a freed block waits for its commit');
+    this.mark(operation, run, 'used');
     inode.chargeBlocks(run.count);
 
     // A file whose next block was taken is growing beside others. Leave it room to double.
@@ -67,10 +80,10 @@ export class BlockAllocator {
       const group = this.geometry.groupOfBlock(start);
       const from = start % blocksPerGroup;
       count = Math.min(run.start + run.count - start, blocksPerGroup - from);
-      this.mark(operation, { start, count }, false);
+      this.mark(operation, { start, count }, 'free');
       // If the step is undone, this only holds back blocks that are in use anyway.
       const mask = masks.get(group) ?? new Uint8Array(BLOCK_BYTES);
-      setBits(mask, from, from + count);
+      if (protections.isOn('freed-blocks-wait')) setBits(mask, from, from + count);
       this.freedIn.set(transactionId, masks.set(group, mask));
     }
     inode.chargeBlocks(-run.count);
@@ -90,6 +103,12 @@ export class BlockAllocator {
       held = held && mask ? held.map((byte, index) => byte | mask[index]) : (held ?? mask);
     }
     return held;
+  }
+
+  private isHeldBack({ start, count }: Run): boolean {
+    const held = this.heldBack(this.geometry.groupOfBlock(start));
+    const from = start % this.geometry.blocksPerGroup;
+    return held !== undefined && findBit(held, true, from, from + count) < from + count;
   }
 
   private stretchAt(operation: Operation, start: number, wanted: number): Run | undefined {
@@ -154,8 +173,9 @@ export class BlockAllocator {
   }
 
   /** The run lies in one group. */
-  private mark(operation: Operation, { start, count }: Run, isUsed: boolean): void {
+  private mark(operation: Operation, { start, count }: Run, as: 'used' | 'free'): void {
     const { geometry } = this;
+    const isUsed = as === 'used';
     const group = geometry.groupOfBlock(start);
     const from = start % geometry.blocksPerGroup;
     const cached = this.bitmap(operation, group);

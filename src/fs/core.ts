@@ -3,12 +3,12 @@ import { KeyedLocks } from '../base/locks.js';
 import type { Geometry } from '../ext4/geometry.js';
 import type { Journal } from '../journal/journal.js';
 import { BlockAllocator } from './block-allocator.js';
+import { Operation, type Shared } from './inode.js';
 import { InodeAllocator } from './inode-allocator.js';
-import { Operation } from './operation.js';
 import { OrphanList } from './orphans.js';
 
 /** The state that the parts of an open filesystem share. */
-export class Core {
+export class Core implements Shared {
   readonly blocks: BlockAllocator;
   readonly inodes: InodeAllocator;
   readonly orphans = new OrphanList();

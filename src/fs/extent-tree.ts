@@ -1,5 +1,5 @@
 /** A file's map from logical to physical blocks: a B+tree rooted in its inode. Each key is its child's first key. */
-import { Errno } from '../base/errors.js';
+import { Errno, invariant } from '../base/errors.js';
 import {
   type Extent,
   ExtentNode,
@@ -13,7 +13,7 @@ import {
 } from '../ext4/extent.js';
 import type { CachedBlock } from '../journal/cache.js';
 import type { Inode } from './inode.js';
-import { Role, roleFor } from './operation.js';
+import { Role, roleFor } from './metadata.js';
 
 interface Level {
   node: ExtentNode;
@@ -83,6 +83,9 @@ export class ExtentTree {
     const { node, index } = leaf;
     const before = index >= 0 ? node.extentAt(index) : undefined;
     const after = index + 1 < node.count ? node.extentAt(index + 1) : undefined;
+    invariant(extent.count >= 1 && extent.count <= maxExtentBlocks(extent.unwritten), 'an extent has a legal length');
+    const overlaps = (before && endOf(before) > extent.logical) || (after && after.logical < endOf(extent));
+    if (overlaps) throw this.inode.damage('has extents out of order');
     let merged = extent;
     if (after && canMerge(extent, after)) {
       merged = { ...extent, count: extent.count + after.count };
@@ -99,6 +102,7 @@ export class ExtentTree {
     const leaf = path[path.length - 1];
     const whole = leaf.index >= 0 ? leaf.node.extentAt(leaf.index) : undefined;
     if (!whole || endOf(whole) < endOf(part)) throw this.inode.damage('has extents out of order');
+    invariant(part.physical - part.logical === whole.physical - whole.logical, 'what is unmapped is what was mapped');
     const [kept, second] = [partOf(whole, 0, part.logical), partOf(whole, endOf(part), Infinity)].filter(
       ({ count }) => count > 0,
     );
@@ -167,7 +171,7 @@ export class ExtentTree {
 
   private newNode(depth: number): { node: ExtentNode; block: number } {
     const { operation, ino } = this.inode;
-    const block = operation.core.blocks.allocate(this.inode, 1, undefined, true).start;
+    const block = operation.core.blocks.allocateIndexBlock(this.inode);
     const cached = operation.create(block, roleFor(Role.Extents, ino));
     return { node: this.edit({ node: ExtentNode.inBlock(cached.data), cached, index: 0 }).reset(depth), block };
   }

@@ -1,6 +1,7 @@
 /** Gives a regular file space and takes it away, a bounded piece in each step. The caller holds the file's lock. */
 import { BLOCK_BYTES, blocksFor } from '../base/blocks.js';
 import { Errno } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 import { endOf, partOf } from '../ext4/extent.js';
 import { MAX_FILE_BYTES } from '../ext4/inode.js';
 import type { ExtentTree } from './extent-tree.js';
@@ -12,8 +13,8 @@ import type { SpaceRequest } from './types.js';
 export function trimToSize(inode: Inode, tree: ExtentTree): boolean {
   const { orphans } = inode.operation.core;
   const isDone = tree.release(blocksFor(inode.raw.sizeBytes), Infinity);
-  if (!isDone) orphans.add(inode);
-  else if (inode.raw.links > 0) orphans.remove(inode);
+  if (!isDone && protections.isOn('truncation-is-orphan')) orphans.add(inode);
+  if (isDone && inode.raw.links > 0) orphans.remove(inode);
   return isDone;
 }
 
@@ -21,7 +22,7 @@ export function trimToSize(inode: Inode, tree: ExtentTree): boolean {
 export async function truncate(file: FileData, sizeBytes: number, visit: (inode: Inode) => void): Promise<void> {
   if (sizeBytes > MAX_FILE_BYTES) throw new Errno('EFBIG');
   const beforeBytes = await file.size();
-  if (sizeBytes > beforeBytes) await file.zeroTail(beforeBytes);
+  if (sizeBytes > beforeBytes && protections.isOn('zero-tail-on-growth')) await file.zeroTail(beforeBytes);
   let isDone = await file.run((inode, tree) => {
     inode.edit().sizeBytes = sizeBytes;
     if (sizeBytes !== beforeBytes) inode.noteModified();
@@ -37,7 +38,7 @@ export async function truncate(file: FileData, sizeBytes: number, visit: (inode:
   }
   if (sizeBytes >= beforeBytes || sizeBytes % BLOCK_BYTES === 0) return;
   // Zeros that landed in place ahead of the new size would be inside the file after a crash.
-  if (!file.core.journal.journalsData) await file.core.journal.commit();
+  if (!file.core.journal.journalsData && protections.isOn('size-before-zeros')) await file.core.journal.commit();
   await file.zeroTail(sizeBytes);
 }
 

@@ -13,10 +13,9 @@ import type { Core } from './core.js';
 import { Directory } from './directory.js';
 import { FileData } from './file-data.js';
 import { changeSpace, nextHole, truncate } from './file-space.js';
-import type { Inode } from './inode.js';
+import type { Inode, Operation } from './inode.js';
 import { Lifetimes } from './lifetimes.js';
 import * as namespace from './namespace.js';
-import type { Operation } from './operation.js';
 import type {
   AtimePolicy,
   AttributeChanges,

@@ -1,6 +1,10 @@
+/** Inodes, and the operation that loads and changes them. Neither may be kept after its step of the journal. */
+import type { Run } from '../base/blocks.js';
+import type { Environment, Timestamp } from '../base/environment.js';
 import { Damage } from '../base/errors.js';
 import { typeCodeOf } from '../ext4/dirent.js';
 import { ExtentNode } from '../ext4/extent.js';
+import type { Geometry } from '../ext4/geometry.js';
 import {
   EXTENTS_FLAG,
   FIRST_INODE,
@@ -20,7 +24,8 @@ import {
   typeOf,
 } from '../ext4/inode.js';
 import type { CachedBlock } from '../journal/cache.js';
-import { type Operation, Role, roleFor } from './operation.js';
+import type { Step } from '../journal/step.js';
+import { Metadata, Role, roleFor } from './metadata.js';
 import type { Attributes } from './types.js';
 
 /** Files of one directory have neighbouring inodes, and this many blocks take less time to read than one seek. */
@@ -31,6 +36,54 @@ const partOf = (ino: number): number => 1 << ((ino - 1) % INODES_PER_BLOCK);
 /** A freed inode is all zeros, which needs no checksum. */
 function sealIfInUse(raw: RawInode, ino: number, checksumSeed: number): void {
   if (raw.mode !== 0) sealInode(raw, inodeSeed(checksumSeed, ino, raw));
+}
+
+/** What an operation needs of the state that outlives it. `Core` provides it. */
+export interface Shared {
+  readonly geometry: Geometry;
+  readonly environment: Environment;
+  readonly blocks: {
+    allocate(inode: Inode, wanted: number, goal?: number): Run;
+    allocateIndexBlock(inode: Inode): number;
+    free(inode: Inode, run: Run): void;
+  };
+  readonly inodes: {
+    allocate(operation: Operation, parent: number, isDirectory: boolean): Inode;
+    free(inode: Inode): void;
+  };
+  readonly orphans: {
+    has(ino: number): boolean;
+    add(inode: Inode): void;
+    remove(inode: Inode): void;
+  };
+}
+
+/** The filesystem as one step of the journal sees it. */
+export class Operation extends Metadata {
+  private readonly inodes: Inode[] = [];
+  private time: Timestamp | undefined;
+
+  constructor(
+    step: Step,
+    readonly core: Shared,
+  ) {
+    super(step, core.geometry);
+  }
+
+  get now(): Timestamp {
+    this.time ??= this.core.environment.clock.wall();
+    return this.time;
+  }
+
+  inode(ino: number): Inode {
+    for (const inode of this.inodes) if (inode.ino === ino) return inode;
+    return this.adopt(loadInode(this, ino));
+  }
+
+  adopt(inode: Inode): Inode {
+    this.inodes.push(inode);
+    return inode;
+  }
 }
 
 export class Inode {
@@ -124,7 +177,7 @@ export function tableIndexOf({ geometry }: Operation, ino: number): number {
   return Math.floor(((ino - 1) % geometry.inodesPerGroup) / INODES_PER_BLOCK);
 }
 
-export function loadInode(operation: Operation, ino: number): Inode {
+function loadInode(operation: Operation, ino: number): Inode {
   const { geometry } = operation;
   if (ino > geometry.inodeCount || (ino < FIRST_INODE && ino !== ROOT_INODE)) {
     throw new Damage(`an entry names inode ${ino}, which cannot exist`);

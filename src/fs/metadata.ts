@@ -1,5 +1,4 @@
-/** The filesystem as one step of the journal sees it. Nothing obtained from it may be kept after the step. */
-import type { Timestamp } from '../base/environment.js';
+/** The superblock, the descriptors and the bitmaps as one step of the journal sees them: verified, and sealed again. */
 import { Damage } from '../base/errors.js';
 import type { Geometry } from '../ext4/geometry.js';
 import {
@@ -14,8 +13,6 @@ import {
 import { SUPERBLOCK_OFFSET, type Superblock, SuperblockStruct, sealSuperblock } from '../ext4/superblock.js';
 import type { CachedBlock } from '../journal/cache.js';
 import type { Step } from '../journal/step.js';
-import type { Core } from './core.js';
-import { type Inode, loadInode } from './inode.js';
 
 /**
  * What a block has been verified as. A block of a file adds its inode, because its checksum depends on that.
@@ -43,23 +40,11 @@ function sealBitmap(role: Role, bitmap: Buffer, descriptor: Descriptor, group: n
   sealDescriptor(descriptor, group, geometry);
 }
 
-export class Operation {
-  readonly geometry: Geometry;
-  private readonly inodes: Inode[] = [];
-
-  private time: Timestamp | undefined;
-
+export class Metadata {
   constructor(
     readonly step: Step,
-    readonly core: Core,
-  ) {
-    this.geometry = core.geometry;
-  }
-
-  get now(): Timestamp {
-    this.time ??= this.core.environment.clock.wall();
-    return this.time;
-  }
+    readonly geometry: Geometry,
+  ) {}
 
   /** Verifies a block the first time that it is used in a role. */
   verified(cached: CachedBlock, role: number, isSound: (data: Buffer) => boolean, what: () => string): CachedBlock {
@@ -112,15 +97,6 @@ export class Operation {
     this.step.edit(cached, fromBit >>> 3, (toBit + 7) >>> 3);
     this.step.sealLater(roleFor(role, group), sealBitmap, role, cached.data, descriptor, group, this.geometry);
     return descriptor;
-  }
-
-  inode(ino: number): Inode {
-    return this.inodes.find((inode) => inode.ino === ino) ?? this.adopt(loadInode(this, ino));
-  }
-
-  adopt(inode: Inode): Inode {
-    this.inodes.push(inode);
-    return inode;
   }
 
   private descriptorBlock(group: number): CachedBlock {
