@@ -5,7 +5,7 @@ import { IndexNode } from '../ext4/htree.js';
 import type { CachedBlock } from '../journal/cache.js';
 import { ExtentTree } from './extent-tree.js';
 import type { Inode } from './inode.js';
-import { Role, roleFor } from './operation.js';
+import { Role, roleFor } from './metadata.js';
 
 type DirectoryRole = Role.Leaf | Role.IndexRoot | Role.IndexInterior;
 

@@ -27,7 +27,7 @@ import type { CachedBlock } from '../journal/cache.js';
 import { DirectoryBlocks } from './directory-blocks.js';
 import { LeafCursor } from './hash-index.js';
 import type { Inode } from './inode.js';
-import { Role } from './operation.js';
+import { Role } from './metadata.js';
 import type { DirectoryEntry } from './types.js';
 
 export interface Found {

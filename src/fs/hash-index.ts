@@ -7,7 +7,7 @@ import { IndexNode } from '../ext4/htree.js';
 import { INDEX_FLAG } from '../ext4/inode.js';
 import type { CachedBlock } from '../journal/cache.js';
 import type { DirectoryBlocks } from './directory-blocks.js';
-import { Role } from './operation.js';
+import { Role } from './metadata.js';
 
 interface Frame {
   cached: CachedBlock;

@@ -5,8 +5,8 @@ import { Damage, Errno } from '../base/errors.js';
 import { bitmapCrc, INODE_UNINIT, padBitmap } from '../ext4/group.js';
 import { EXTRA_INODE_BYTES, FIRST_INODE, inodeBytes } from '../ext4/inode.js';
 import type { CachedBlock } from '../journal/cache.js';
-import { Inode, readTableBlock, tableIndexOf } from './inode.js';
-import { type Operation, Role, roleFor } from './operation.js';
+import { Inode, type Operation, readTableBlock, tableIndexOf } from './inode.js';
+import { Role, roleFor } from './metadata.js';
 
 export class InodeAllocator {
   private generation: number;

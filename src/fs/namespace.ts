@@ -18,8 +18,7 @@ import {
 import { inheritAcls } from './acls.js';
 import { Directory, type Found, type ScanProgress } from './directory.js';
 import { ExtentTree } from './extent-tree.js';
-import type { Inode } from './inode.js';
-import type { Operation } from './operation.js';
+import type { Inode, Operation } from './inode.js';
 import type { NewInode, RenameMode } from './types.js';
 
 /** A name in a directory. */

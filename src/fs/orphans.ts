@@ -3,8 +3,7 @@
  * On disk it is chained from the superblock through each inode's deletion time. Here it is also chained backwards.
  */
 import { Damage } from '../base/errors.js';
-import type { Core } from './core.js';
-import type { Inode } from './inode.js';
+import type { Inode, Operation } from './inode.js';
 
 export class OrphanList {
   /** For each orphan, the one that points to it, or 0 for the superblock. */
@@ -18,7 +17,7 @@ export class OrphanList {
     return this.before.has(ino);
   }
 
-  async load(core: Core): Promise<void> {
+  async load(core: { run<T>(work: (operation: Operation) => T): Promise<T> }): Promise<void> {
     let previous = 0;
     for (let ino = await core.run(({ superblock }) => superblock.lastOrphan); ino !== 0; ) {
       if (this.before.has(ino)) throw new Damage(`the orphan list loops at inode ${ino}`);

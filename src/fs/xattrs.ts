@@ -17,7 +17,7 @@ import {
 } from '../ext4/xattr.js';
 import type { CachedBlock } from '../journal/cache.js';
 import type { Inode } from './inode.js';
-import { Role, roleFor } from './operation.js';
+import { Role, roleFor } from './metadata.js';
 
 function isNamed({ prefix, suffix }: XattrName): (other: XattrName) => boolean {
   return (other) => other.prefix === prefix && other.suffix === suffix;
