@@ -144,7 +144,7 @@ export async function recoverJournal(
   await device.order();
   // Parts of the next transaction may be lying in the ring. Its number is never used again.
   const position = { area, uuid, sequence: (scan.sequence + 1) >>> 0, head: area.advance(start, scan.committedBlocks) };
-  await writeJournalSuperblock(position, false);
+  await writeJournalSuperblock(position, { isActive: false });
   await device.order();
   return { ...position, replayedBlocks: scan.images.size };
 }

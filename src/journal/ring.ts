@@ -12,6 +12,8 @@ import {
 } from '../base/blocks.js';
 import type { Clock } from '../base/environment.js';
 import { invariant } from '../base/errors.js';
+import { protections } from '../base/protections.js';
+import type { BlockDevice } from '../device/block-device.js';
 import { encodeJournalSuperblock, JournalCodec, REVOKES_PER_BLOCK, TAGS_PER_BLOCK } from '../ext4/jbd2.js';
 import { withScratch } from '../os/memory.js';
 import type { JournalArea } from './area.js';
@@ -19,6 +21,18 @@ import type { BlockCache, CachedBlock } from './cache.js';
 import type { Transaction } from './step.js';
 
 const debug = createDebug('dcdfs:journal');
+
+const MAX_COMMITTED_BLOCKS = 4096;
+/** Keeps recovery short where each transaction lies apart from the last. */
+const CHECKPOINT_BLOCKS_OVER_LOG = 2048;
+
+export interface RingOptions {
+  clock: Clock;
+  /** The device below is a log. Checkpoints are cheap there, and discarding the ring's spent part saves destaging it. */
+  overLog?: boolean;
+  /** Checkpoint once the ring holds this many blocks. */
+  checkpointBlocks?: number;
+}
 
 /** An empty journal, and where its next transaction goes. */
 export interface JournalPosition {
@@ -30,7 +44,7 @@ export interface JournalPosition {
 
 export function writeJournalSuperblock(
   { area, uuid, sequence, head }: JournalPosition,
-  isActive: boolean,
+  { isActive }: { isActive: boolean },
 ): Promise<void> {
   const values = { uuid, blockCount: area.blockCount, nextSequence: sequence, start: isActive ? head : 0, head };
   return area.device.write(area.superblockAt, encodeJournalSuperblock(values));
@@ -38,9 +52,13 @@ export function writeJournalSuperblock(
 
 export class Ring {
   readonly stats = { commits: 0, checkpoints: 0, journaledBlocks: 0 };
-  usedBlocks = 0;
+  private usedBlocks = 0;
+  /** Checkpointed blocks of the ring that recovery may still replay, which must not be overwritten yet. */
+  private replayableBlocks = 0;
+  private readonly checkpointBlocks: number;
+  private readonly device: BlockDevice;
   /** Blocks that are in the ring and not yet home. */
-  readonly committed = new Map<number, CachedBlock>();
+  private readonly committed = new Map<number, CachedBlock>();
   private readonly codec: JournalCodec;
   private readonly position: JournalPosition;
   private tail: number;
@@ -50,34 +68,30 @@ export class Ring {
   constructor(
     position: JournalPosition,
     private readonly cache: BlockCache,
-    private readonly clock: Clock,
-    private readonly discardsSpent: boolean,
+    private readonly options: RingOptions,
   ) {
+    const usual = options.overLog ? CHECKPOINT_BLOCKS_OVER_LOG : Infinity;
+    this.checkpointBlocks = Math.min(position.area.blockCount >>> 1, options.checkpointBlocks ?? usual);
+    this.device = position.area.device;
     this.position = { ...position };
     this.codec = new JournalCodec(position.uuid);
     this.tail = position.head;
   }
 
+  get needsCheckpoint(): boolean {
+    return this.usedBlocks >= this.checkpointBlocks || this.committed.size >= MAX_COMMITTED_BLOCKS;
+  }
+
   /** Takes the transaction's contents at once, so the next one may start filling as soon as this is called. */
   async commit(transaction: Transaction, dataWritten: () => Promise<void>): Promise<void> {
-    const { device } = this.position.area;
     for (const seal of transaction.sealers.values()) seal();
     const revoked = this.dropFreed(transaction);
     const blocks = this.freeze(transaction);
 
-    if (transaction.hasOrderedData) {
-      await dataWritten();
-      await device.order();
-    }
+    if (transaction.hasOrderedData) await this.orderData(dataWritten);
     await this.writeRevokes(revoked);
     await this.writeBlocks(blocks);
-    await device.order();
-    await this.append(this.codec.encodeCommit(this.position.sequence, this.clock.wall()));
-    await device.order();
-
-    debug('committed %d: %d blocks, %d revoked', this.position.sequence, blocks.length, revoked.length);
-    this.position.sequence = (this.position.sequence + 1) >>> 0;
-    this.stats.commits++;
+    await this.writeCommitBlock();
     await this.discard(transaction.freed);
   }
 
@@ -86,35 +100,64 @@ export class Ring {
    * transactions again, which is harmless, and the ring is large enough that none of them is overwritten by then.
    */
   async checkpoint(): Promise<void> {
-    const { area } = this.position;
-    for (const { start, count } of runsOf(this.committed.keys(), BLOCKS_PER_MIB)) {
-      await withScratch(count * BLOCK_BYTES, (data) => {
-        for (let index = 0; index < count; index++) {
-          data.set((this.committed.get(start + index) as CachedBlock).committedData, index * BLOCK_BYTES);
-        }
-        return area.device.write(start, data);
-      });
-    }
-    await area.device.order();
-    await writeJournalSuperblock(this.position, true);
-
-    for (const cached of this.committed.values()) {
-      this.thaw(cached, false);
-      if (cached.isFileData && !cached.isDirty) this.cache.remove(cached);
-    }
-    this.committed.clear();
-    if (this.discardsSpent) this.spent.push(...area.locate(this.tail, this.usedBlocks));
-    this.tail = this.position.head;
-    this.usedBlocks = 0;
-    this.stats.checkpoints++;
+    await this.writeHome();
+    await this.device.order();
+    await writeJournalSuperblock(this.position, { isActive: true });
+    this.forgetCommitted();
+    this.moveTail();
   }
 
   async close(): Promise<void> {
-    const { device } = this.position.area;
     if (this.usedBlocks > 0) await this.checkpoint();
-    await writeJournalSuperblock(this.position, false);
-    await device.order();
+    await writeJournalSuperblock(this.position, { isActive: false });
+    await this.device.order();
     await this.discard([]);
+  }
+
+  private async orderData(dataWritten: () => Promise<void>): Promise<void> {
+    await dataWritten();
+    if (protections.isOn('data-before-commit')) await this.device.order();
+  }
+
+  private async writeCommitBlock(): Promise<void> {
+    const { sequence } = this.position;
+    if (protections.isOn('data-before-commit')) await this.device.order();
+    await this.append(this.codec.encodeCommit(sequence, this.options.clock.wall()));
+    await this.device.order();
+    this.position.sequence = (sequence + 1) >>> 0;
+    this.replayableBlocks = 0;
+    this.stats.commits++;
+    debug('committed %d', sequence);
+  }
+
+  private async writeHome(): Promise<void> {
+    for (const { start, count } of runsOf(this.committed.keys(), BLOCKS_PER_MIB)) {
+      await withScratch(count * BLOCK_BYTES, (data) => {
+        for (let index = 0; index < count; index++) {
+          const cached = this.committed.get(start + index) as CachedBlock;
+          invariant(cached.frozen || !cached.isDirty, 'a checkpoint writes only what has been committed');
+          data.set(cached.committedData, index * BLOCK_BYTES);
+        }
+        return this.device.write(start, data);
+      });
+    }
+  }
+
+  private forgetCommitted(): void {
+    for (const cached of this.committed.values()) {
+      this.thaw(cached);
+      cached.isCommitted = false;
+      if (cached.isFileData && !cached.isDirty) this.cache.remove(cached);
+    }
+    this.committed.clear();
+  }
+
+  private moveTail(): void {
+    if (this.options.overLog) this.spent.push(...this.position.area.locate(this.tail, this.usedBlocks));
+    this.tail = this.position.head;
+    this.replayableBlocks += this.usedBlocks;
+    this.usedBlocks = 0;
+    this.stats.checkpoints++;
   }
 
   /** Returns the freed blocks that are in the ring: replaying those could overwrite their next owner's data. */
@@ -134,20 +177,22 @@ export class Ring {
 
   private freeze({ dirty }: Transaction): CachedBlock[] {
     for (const cached of dirty) {
-      this.thaw(cached, true);
+      invariant(this.cache.blocks.get(cached.block) === cached, 'a changed block stays cached until it is home');
+      this.thaw(cached);
+      cached.isCommitted = true;
       cached.isDirty = false;
       this.committed.set(cached.block, cached);
     }
     return [...dirty];
   }
 
-  private thaw(cached: CachedBlock, isCommitted: boolean): void {
+  private thaw(cached: CachedBlock): void {
     this.cache.giveBuffer(cached.frozen);
     cached.frozen = undefined;
-    cached.isCommitted = isCommitted;
   }
 
   private async writeRevokes(revoked: number[]): Promise<void> {
+    if (!protections.isOn('revoke-records')) return;
     for (let done = 0; done < revoked.length; done += REVOKES_PER_BLOCK) {
       await this.append(this.codec.encodeRevoke(this.position.sequence, revoked.slice(done, done + REVOKES_PER_BLOCK)));
     }
@@ -159,6 +204,7 @@ export class Ring {
       const batch = blocks.slice(done, done + TAGS_PER_BLOCK);
       await withScratch((1 + batch.length) * BLOCK_BYTES, (data) => {
         const tags = batch.map((cached, index) => {
+          invariant(cached.block < this.device.blockCount, 'a journaled block lies inside the filesystem');
           const copy = blockAt(data, 1 + index);
           copy.set(cached.committedData);
           return this.codec.tagFor(cached.block, copy, sequence);
@@ -173,13 +219,13 @@ export class Ring {
     const { area, head } = this.position;
     this.usedBlocks += blocksIn(data);
     this.stats.journaledBlocks += blocksIn(data);
-    invariant(this.usedBlocks < area.blockCount, 'the journal has room for the transaction');
+    invariant(this.usedBlocks + this.replayableBlocks < area.blockCount, 'the journal has room for the transaction');
     this.position.head = area.advance(head, blocksIn(data));
     await area.write(head, data);
   }
 
   private async discard(freed: Run[]): Promise<void> {
     const runs = mergeRuns([...freed, ...this.spent.splice(0)]);
-    for (const { start, count } of runs) await this.position.area.device.discard(start, count);
+    for (const { start, count } of runs) await this.device.discard(start, count);
   }
 }

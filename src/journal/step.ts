@@ -27,6 +27,12 @@ export class Transaction {
   }
 }
 
+interface StepRules {
+  readonly journalsData: boolean;
+  /** Throws if the step may not change anything now. */
+  admit(): void;
+}
+
 interface Undo {
   cached: CachedBlock;
   from: number;
@@ -50,9 +56,7 @@ export class Step {
   constructor(
     private readonly cache: BlockCache,
     private readonly transaction: Transaction,
-    private readonly journalsData: boolean,
-    /** Throws if the step may not change anything now. */
-    private readonly admit: () => void,
+    private readonly journal: StepRules,
   ) {}
 
   get transactionId(): number {
@@ -114,7 +118,7 @@ export class Step {
   /** `data` must stay as it is until the step's promise settles. */
   writeFileData(block: number, data: Buffer): void {
     this.enter();
-    if (!this.journalsData) {
+    if (!this.journal.journalsData) {
       this.orderedWrites.push({ block, data });
       return;
     }
@@ -154,7 +158,7 @@ export class Step {
   }
 
   private enter(): void {
-    if (!this.isAdmitted) this.admit();
+    if (!this.isAdmitted) this.journal.admit();
     this.isAdmitted = true;
   }
 

@@ -1,0 +1,37 @@
+/** Whether the journal may still change anything, and whether it may still write. Neither ever comes back. */
+import { DeviceError, Errno } from '../base/errors.js';
+
+export class Health {
+  isReadOnly = false;
+  /** Once this is set, nothing more is committed, and whoever waits for a commit is given it. */
+  writeFailure: unknown;
+
+  constructor(private readonly onFailure?: (error: unknown) => void) {}
+
+  /** Refuses every change from now on. Finished steps are sound, so they are still committed. */
+  turnReadOnly(cause?: unknown): void {
+    this.isReadOnly = true;
+    if (cause) this.onFailure?.(cause);
+  }
+
+  /** A failed read harms nothing else. Damage, or a bug of ours, must not be built upon. */
+  noteError(error: unknown): void {
+    const isHarmless = error instanceof Errno || error instanceof DeviceError;
+    if (!isHarmless) this.turnReadOnly(error);
+  }
+
+  failWrites(error: unknown): void {
+    if (this.writeFailure) return;
+    this.writeFailure = error;
+    this.turnReadOnly(error);
+  }
+
+  checkWrites(): void {
+    if (this.writeFailure) throw this.writeFailure;
+  }
+
+  abandon(): void {
+    this.isReadOnly = true;
+    this.writeFailure ??= new DeviceError('the volume is closed');
+  }
+}
