@@ -9,7 +9,7 @@ describe('the commands', () => {
     for (const [size, sizeBytes, share] of [
       ['64M', 2 ** 26, 0.6],
       ['1G', 2 ** 30, 0.8],
-      ['40G', 40 * 2 ** 30, 0.95],
+      ['100G', 100 * 2 ** 30, 0.95],
     ]) {
       box.sh(`mkfs.dcdfs --force --size ${size} v.img`);
       expect(box.json('dcdfs info --json v.img').contents.availableBytes / sizeBytes, size).to.be.above(share);

@@ -1,74 +1,35 @@
+/** `npm run lint` holds the source to the rules for imports. This shows that those rules can fail. */
 import fs from 'node:fs';
 import path from 'node:path';
 import { expect } from 'chai';
-import { PROJECT } from '../support/sandbox.js';
+import { PROJECT, useSandbox } from '../support/sandbox.js';
 
-/** From the top down. A layer may import itself and what stands after it. */
-const LAYERS = [
-  ...[
-    'src/cli',
-    'src/index.ts',
-    'src/daemon',
-    'src/upkeep',
-    'mkfs',
-    'fsck',
-    'src/fuse',
-    'src/volume',
-    'src/fs',
-    'src/journal',
-  ],
-  ...['src/odsc', 'src/dcd', 'src/tiers', 'src/cce', 'src/sim', 'src/device', 'src/os', 'src/ext4', 'src/base'],
-];
-const SOURCE = ['src', 'mkfs', 'fsck'];
+describe('the rules for imports', () => {
+  const box = useSandbox();
 
-const filesIn = (folders) =>
-  folders
-    .flatMap((folder) => fs.readdirSync(PROJECT + folder, { recursive: true }).map((file) => `${folder}/${file}`))
-    .filter((file) => /\.(c?ts|mjs)$/.test(file));
-const textOf = (file) => fs.readFileSync(PROJECT + file, 'utf8');
-const importsOf = (text) => [...text.matchAll(/(?:from |import\(|\)\(|^import )'([^']+)'/gm)].map((match) => match[1]);
-const depthOf = (file) => LAYERS.findIndex((layer) => `${file}/`.startsWith(`${layer}/`));
-
-function upwardImports(file, text) {
-  return importsOf(text)
-    .filter((name) => name.startsWith('.'))
-    .map((name) => path.join(path.dirname(file), name).replace(/\.js$/, '.ts'))
-    .filter((target) => depthOf(target) < depthOf(file));
-}
-
-describe('the source', () => {
-  it('imports downwards only', () => {
-    for (const file of filesIn(SOURCE)) {
-      expect(depthOf(file), `the layer of ${file}`).not.to.equal(-1);
-      expect(upwardImports(file, textOf(file)), file).to.deep.equal([]);
+  it('notice a circle, and an upward import of a value, of a type or at run time', () => {
+    const files = {
+      'src/fs/top.ts': 'export const top = 1; export type Top = 1;',
+      'src/fs/downward.ts': "import '../dcd/value.js';",
+      'src/dcd/value.ts': "import { top } from '../fs/top.js';",
+      'src/dcd/type.ts': "import type { Top } from '../fs/top.js';",
+      'src/dcd/late.ts': "export const load = () => import('../fs/top.js');",
+      'src/base/hen.ts': "import type { Egg } from './egg.js';",
+      'src/base/egg.ts': "import './hen.js';",
+      'src/stray/file.ts': "import '../fs/top.js';",
+    };
+    for (const [file, text] of Object.entries(files)) {
+      fs.mkdirSync(box.path(path.dirname(file)), { recursive: true });
+      fs.writeFileSync(box.path(file), text);
     }
-  });
-
-  it('control: an upward import is noticed, whether static or dynamic', () => {
-    const text =
-      "import { a } from '../fs/core.js';\nimport { b } from '../base/crc.js';\nawait import('../../mkfs/mkfs.js');";
-    expect(upwardImports('src/dcd/log.ts', text)).to.deep.equal(['src/fs/core.ts', 'mkfs/mkfs.ts']);
-  });
-
-  it('uses exactly the dependencies that it declares', () => {
-    const { dependencies, optionalDependencies } = JSON.parse(textOf('package.json'));
-    const used = filesIn(SOURCE).flatMap((file) => importsOf(textOf(file)));
-    expect([...new Set(used.filter((name) => !/^(\.|node:|dcdfs\/)/.test(name)))]).to.have.members(
-      Object.keys({ ...dependencies, ...optionalDependencies }),
-    );
-  });
-
-  it('exports nothing that no other file names', () => {
-    const words = new Map(
-      filesIn([...SOURCE, 'test', 'bench', 'scripts']).map((file) => [file, new Set(textOf(file).match(/\w+/g))]),
-    );
-    const unused = filesIn(SOURCE)
-      .filter((file) => file !== 'src/index.ts')
-      .flatMap((file) =>
-        [...textOf(file).matchAll(/^export (?:async )?(?:function\*?|const|class) (\w+)/gm)]
-          .filter(([, name]) => ![...words].some(([other, own]) => other !== file && own.has(name)))
-          .map(([, name]) => `${file}: ${name}`),
-      );
-    expect(unused).to.deep.equal([]);
+    const command = `'${PROJECT}node_modules/.bin/depcruise' -c '${PROJECT}.dependency-cruiser.mjs' -T json src`;
+    const { violations } = box.json(command).summary;
+    expect(violations.map(({ rule, from }) => `${rule.name} ${from}`)).to.have.members([
+      'no-circle src/base/egg.ts',
+      'no-upward-import src/dcd/value.ts',
+      'no-upward-import src/dcd/type.ts',
+      'no-upward-import src/dcd/late.ts',
+      'no-file-outside-the-layers src/stray/file.ts',
+    ]);
   });
 });

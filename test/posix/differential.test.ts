@@ -3,7 +3,7 @@ import { range } from '../../src/base/blocks.js';
 import { PROJECT, TSX, useSandbox } from '../support/sandbox.js';
 import { seeded } from '../support/seed.js';
 
-const ROUNDS = Number(process.env.ROUNDS ?? 2);
+const ROUNDS = Number(process.env.ROUNDS ?? 3);
 
 describe('random calls on dcdfs and on kernel ext4', () => {
   const box = useSandbox('fuse', 'loop', 'e2fsck');

@@ -9,8 +9,8 @@ describe('real programs', () => {
       needs(this, 'git', 'postmark');
       return copyAndKill(box, options, {
         tree: `${PROJECT}src`,
-        fileMib: 8,
-        transactions: 200,
+        fileMib: 20,
+        transactions: 500,
         size: '256M',
       });
     });
