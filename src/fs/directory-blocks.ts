@@ -8,8 +8,10 @@ import type { Inode } from './inode.js';
 import { Role, roleFor } from './metadata.js';
 
 type DirectoryRole = Role.Leaf | Role.IndexRoot | Role.IndexInterior;
+type Access = 'lookup' | 'scan';
 
 const READ_AHEAD_BLOCKS = 8;
+const SMALL_DIRECTORY_BLOCKS = 64;
 
 function sealBlock({ data, checkedAs }: CachedBlock, ino: number, seed: number): void {
   if (checkedAs === roleFor(Role.Leaf, ino)) sealLeaf(data, seed);
@@ -28,20 +30,22 @@ export class DirectoryBlocks {
   }
 
   /** Reading ahead pays in a small directory or a scan, but not in a lookup among thousands of leaves. */
-  unverified(logical: number, isScan = false): CachedBlock {
+  unverified(logical: number, access: Access): CachedBlock {
     const { count } = this;
-    const extent = logical < count ? this.tree.at(logical, isScan || count <= 64 ? READ_AHEAD_BLOCKS : 1) : undefined;
+    const readsAhead = access === 'scan' || count <= SMALL_DIRECTORY_BLOCKS;
+    const extent = logical < count ? this.tree.at(logical, readsAhead ? READ_AHEAD_BLOCKS : 1) : undefined;
     if (!extent) throw this.inode.damage(`is a directory that lacks its block ${logical}`);
     return this.inode.operation.step.read(extent.physical, extent.physical, extent.count);
   }
 
-  read(logical: number, role: DirectoryRole, isScan = false): CachedBlock {
+  read(logical: number, role: DirectoryRole, access: Access = 'lookup'): CachedBlock {
     const { operation, ino } = this.inode;
     const isSound = (data: Buffer): boolean =>
       role === Role.Leaf
         ? isLeafSealed(data, this.inode.seed) && isChainSound(data)
         : new IndexNode(data, role === Role.IndexRoot).isSound(this.inode.seed);
-    return operation.verified(this.unverified(logical, isScan), roleFor(role, ino), isSound, () => `directory ${ino}`);
+    const cached = this.unverified(logical, access);
+    return operation.verified(cached, roleFor(role, ino), isSound, () => `directory ${ino}`);
   }
 
   edit(cached: CachedBlock): Buffer {

@@ -3,7 +3,8 @@
  * several blocks without an index can only have been imported, and it stays a plain list.
  */
 import { BLOCK_BYTES } from '../base/blocks.js';
-import { Errno } from '../base/errors.js';
+import { Errno, invariant } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 import {
   Dirent,
   type DirentView,
@@ -14,6 +15,7 @@ import {
   findSlack,
   insertDirent,
   isDotName,
+  MAX_NAME_BYTES,
   nameOf,
   packLeaf,
   removeDirent,
@@ -45,8 +47,11 @@ export interface ScanProgress {
 const FIRST_OFFSET = 2;
 const MINOR_RANGE = 2 ** 21;
 const MAX_LEAVES_PER_STEP = 16;
+/** Making room may deepen the index, split an interior node and split the leaf. */
+const MAX_SPLITS = 4;
 
 const offsetOfHash = (major: number, minor = 0): number => FIRST_OFFSET + (major >>> 1) * MINOR_RANGE + (minor >>> 11);
+const hashOfOffset = (offset: number): number => 2 * Math.floor((offset - FIRST_OFFSET) / MINOR_RANGE);
 
 export class Directory {
   private readonly blocks: DirectoryBlocks;
@@ -74,7 +79,7 @@ export class Directory {
   find(name: Buffer): Found | undefined {
     if (!this.isIndexed) {
       for (let logical = 0; logical < this.blocks.count; logical++) {
-        const cached = this.blocks.read(logical, Role.Leaf, true);
+        const cached = this.blocks.read(logical, Role.Leaf, 'scan');
         const dirent = findDirent(cached.data, name);
         if (dirent) return { cached, dirent };
       }
@@ -93,14 +98,11 @@ export class Directory {
   add(entry: Entry): void {
     this.noteChange();
     if (!this.isIndexed) {
-      const { count } = this.blocks;
-      for (let logical = 0; logical < count; logical++)
-        if (this.tryAdd(this.blocks.read(logical, Role.Leaf, true), entry)) return;
-      if (count > 1 && this.tryAdd(this.blocks.append(Role.Leaf).cached, entry)) return;
+      if (this.tryAddPlain(entry)) return;
       LeafCursor.buildIndex(this.blocks, this.parent);
     }
     const hash = this.hashOf(entry.name);
-    for (let splits = 0; splits < 4; splits++) {
+    for (let splits = 0; splits < MAX_SPLITS; splits++) {
       const cursor = new LeafCursor(this.blocks, hash);
       if (this.tryAdd(cursor.leaf(), entry)) return;
       cursor.makeRoom();
@@ -109,12 +111,14 @@ export class Directory {
   }
 
   remove({ cached, dirent }: Found): void {
+    invariant(dirent.ino !== 0, 'the entry to remove is in use');
     this.noteChange();
     this.blocks.edit(cached);
     removeDirent(dirent);
   }
 
   retarget({ cached, dirent }: Found, ino: number, typeCode: number): void {
+    invariant(dirent.ino !== 0 && ino !== 0, 'an entry that is in use stays so');
     this.noteChange();
     this.blocks.edit(cached);
     dirent.ino = ino;
@@ -124,10 +128,12 @@ export class Directory {
   isEmpty(progress: ScanProgress): boolean {
     const { ino, raw } = this.inode;
     const identity = `${ino}/${raw.generation}/${raw.version}`;
-    if (progress.of !== identity) Object.assign(progress, { of: identity, block: Number(this.isIndexed) });
-    for (let logical = progress.block ?? 0; logical < this.blocks.count; progress.block = ++logical) {
-      if (this.isIndexed && IndexNode.isInterior(this.blocks.unverified(logical, true).data)) continue;
-      const { data } = this.blocks.read(logical, Role.Leaf, true);
+    const firstLeaf = this.isIndexed ? 1 : 0;
+    if (progress.of !== identity) Object.assign(progress, { of: identity, block: firstLeaf });
+    for (let logical = progress.block ?? 0; logical < this.blocks.count; logical++) {
+      progress.block = logical;
+      if (this.isIndexed && IndexNode.isInterior(this.blocks.unverified(logical, 'scan').data)) continue;
+      const { data } = this.blocks.read(logical, Role.Leaf, 'scan');
       if (usedDirents(data).some((dirent) => !isDotName(nameOf(dirent)))) return false;
     }
     return true;
@@ -140,11 +146,12 @@ export class Directory {
       .slice(Math.min(offset, FIRST_OFFSET));
     const from = Math.max(offset, FIRST_OFFSET);
     const resumeAt = this.isIndexed ? this.listIndexed(from, wanted, entries) : this.listPlain(from, wanted, entries);
-    return { entries: entries.sort((a, b) => a.nextOffset - b.nextOffset), resumeAt };
+    entries.sort((a, b) => a.nextOffset - b.nextOffset);
+    return { entries, resumeAt };
   }
 
   private listIndexed(from: number, wanted: number, entries: DirectoryEntry[]): number | undefined {
-    const cursor = new LeafCursor(this.blocks, 2 * Math.floor((from - FIRST_OFFSET) / MINOR_RANGE));
+    const cursor = new LeafCursor(this.blocks, hashOfOffset(from));
     for (let leaves = 1; ; leaves++, cursor.advance()) {
       this.collect(cursor.leaf(), from, entries);
       const nextHash = cursor.nextHash();
@@ -157,15 +164,19 @@ export class Directory {
   /** One block is listed in hash order too, so that offsets still hold once it has become an index. */
   private listPlain(from: number, wanted: number, entries: DirectoryEntry[]): number | undefined {
     const { count } = this.blocks;
-    const first = count === 1 ? 0 : Math.floor((from - FIRST_OFFSET) / BLOCK_BYTES);
+    const isInHashOrder = count === 1 && protections.isOn('one-block-in-hash-order');
+    const first = isInHashOrder ? 0 : Math.floor((from - FIRST_OFFSET) / BLOCK_BYTES);
     for (let logical = first; logical < count; logical++) {
       const start = FIRST_OFFSET + logical * BLOCK_BYTES;
-      if (logical > first && (entries.length >= wanted || logical - first >= MAX_LEAVES_PER_STEP)) return start;
-      this.collect(this.blocks.read(logical, Role.Leaf, true), from, entries, count === 1 ? undefined : start);
+      const hasEnough = entries.length >= wanted || logical - first >= MAX_LEAVES_PER_STEP;
+      if (logical > first && hasEnough) return start;
+      const leaf = this.blocks.read(logical, Role.Leaf, 'scan');
+      this.collect(leaf, from, entries, isInHashOrder ? undefined : start);
     }
     return undefined;
   }
 
+  /** Offsets count from `blockOffset` if that is given, and otherwise come from the names' hashes. */
   private collect({ data }: CachedBlock, from: number, entries: DirectoryEntry[], blockOffset?: number): void {
     const { hashKey } = this.inode.operation.geometry;
     for (const dirent of usedDirents(Buffer.from(data))) {
@@ -174,8 +185,8 @@ export class Directory {
       const offset = blockOffset === undefined ? offsetOfHash(major, minor) : blockOffset + dirent.base;
       if (offset < from) continue;
       const name = nameOf(dirent);
-      if (!isDotName(name))
-        entries.push({ name, ino: dirent.ino, type: typeOfCode(dirent.typeCode), nextOffset: offset + 1 });
+      if (isDotName(name)) continue;
+      entries.push({ name, ino: dirent.ino, type: typeOfCode(dirent.typeCode), nextOffset: offset + 1 });
     }
   }
 
@@ -191,10 +202,21 @@ export class Directory {
     this.inode.edit().version = (this.inode.raw.version + 1) >>> 0;
   }
 
+  /** Fails only when the directory is one full block, which then needs an index. */
+  private tryAddPlain(entry: Entry): boolean {
+    const { count } = this.blocks;
+    for (let logical = 0; logical < count; logical++) {
+      if (this.tryAdd(this.blocks.read(logical, Role.Leaf, 'scan'), entry)) return true;
+    }
+    return count > 1 && this.tryAdd(this.blocks.append(Role.Leaf).cached, entry);
+  }
+
   private tryAdd(cached: CachedBlock, entry: Entry): boolean {
     const at = findSlack(cached.data, entry.name.length);
-    if (at >= 0) insertDirent(this.blocks.edit(cached), at, entry);
-    return at >= 0;
+    if (at < 0) return false;
+    invariant(entry.ino !== 0 && entry.name.length <= MAX_NAME_BYTES, 'a new entry names an inode, and its name fits');
+    insertDirent(this.blocks.edit(cached), at, entry);
+    return true;
   }
 
   private dotDot(): Found {

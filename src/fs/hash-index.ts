@@ -1,6 +1,7 @@
 /** The htree of a large directory: a root, at most one level of interior nodes, and leaves that each hold a hash range. */
 import { sum } from '../base/blocks.js';
-import { Errno } from '../base/errors.js';
+import { Errno, invariant } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 import { copyEntry, type Entry, entryBytes, isDotName, packLeaf, usedDirents } from '../ext4/dirent.js';
 import { hashName } from '../ext4/hash.js';
 import { IndexNode } from '../ext4/htree.js';
@@ -15,29 +16,38 @@ interface Frame {
   index: number;
 }
 
+/** How many entries make up half of the bytes. At least one is left on each side. */
+function countInFirstHalf(entries: Entry[]): number {
+  const sizes = entries.map(({ name }) => entryBytes(name.length));
+  let roomBytes = sum(sizes) / 2 - sizes[0];
+  let count = 1;
+  for (; count < entries.length - 1 && roomBytes > 0; count++) roomBytes -= sizes[count];
+  return count;
+}
+
 /** Points at one leaf, and can move on to the next in hash order. */
 export class LeafCursor {
-  private frames: Frame[];
+  private readonly frames: Frame[];
 
   constructor(
     private readonly blocks: DirectoryBlocks,
     hash: number,
   ) {
     const root = this.frame(0, Role.IndexRoot, hash);
-    this.frames =
-      root.node.levels === 0 ? [root] : [root, this.frame(root.node.childAt(root.index), Role.IndexInterior, hash)];
+    this.frames = [root];
+    if (root.node.levels > 0) this.frames.push(this.frame(root.node.childAt(root.index), Role.IndexInterior, hash));
   }
 
   /** Turns a full directory of one block into an index with one leaf. */
   static buildIndex(blocks: DirectoryBlocks, parent: number): void {
     const first = blocks.read(0, Role.Leaf);
-    const entries = usedDirents(first.data).map(copyEntry);
+    const entries = usedDirents(first.data)
+      .map(copyEntry)
+      .filter(({ name }) => !isDotName(name));
     const leaf = blocks.append(Role.Leaf);
-    packLeaf(
-      leaf.cached.data,
-      entries.filter(({ name }) => !isDotName(name)),
-    );
-    IndexNode.makeRoot(blocks.edit(first), blocks.inode.ino, parent).insert(0, 0, leaf.logical);
+    packLeaf(leaf.cached.data, entries);
+    const root = IndexNode.makeRoot(blocks.edit(first), blocks.inode.ino, parent);
+    root.insert(0, 0, leaf.logical);
     blocks.changeRole(first, Role.IndexRoot);
     blocks.inode.edit().flags |= INDEX_FLAG;
   }
@@ -65,18 +75,22 @@ export class LeafCursor {
   makeRoom(): void {
     const [root] = this.frames;
     const parent = this.frames[this.frames.length - 1];
-    if (!parent.node.isFull) {
-      this.splitLeaf(parent);
-      return;
-    }
-    if (parent !== root && root.node.isFull) throw new Errno('ENOSPC');
+    if (!parent.node.isFull) this.splitLeaf(parent);
+    else if (parent === root) this.moveToNewInterior(root, { from: 0, indexInRoot: 0 });
+    else if (root.node.isFull) throw new Errno('ENOSPC');
+    else this.moveToNewInterior(parent, { from: parent.node.count >>> 1, indexInRoot: root.index + 1 });
+  }
+
+  /** The children of `full` from the one at `from` on go to a new node below the root. */
+  private moveToNewInterior(full: Frame, { from, indexInRoot }: { from: number; indexInRoot: number }): void {
+    const [root] = this.frames;
     const fresh = this.blocks.append(Role.IndexInterior);
-    const from = parent === root ? 0 : parent.node.count >>> 1;
-    const hash = parent.node.hashAt(from);
+    const hash = full.node.hashAt(from);
     this.blocks.edit(root.cached);
-    this.blocks.edit(parent.cached);
-    parent.node.moveTo(IndexNode.makeInterior(fresh.cached.data), from);
-    root.node.insert(parent === root ? 0 : root.index + 1, hash, fresh.logical);
+    this.blocks.edit(full.cached);
+    full.node.moveTo(IndexNode.makeInterior(fresh.cached.data), from);
+    invariant(!root.node.isFull, 'the root of an index has room for a new node');
+    root.node.insert(indexInRoot, hash, fresh.logical);
     root.node.levels = 1;
   }
 
@@ -88,17 +102,14 @@ export class LeafCursor {
       .map((entry) => ({ ...entry, hash: hashName(hashKey, entry.name).major }))
       .sort((a, b) => a.hash - b.hash);
     if (entries.length < 2) throw this.blocks.inode.damage('is a directory with a block that is full but empty');
-    const sizeOf = ({ name }: Entry): number => entryBytes(name.length);
-    let kept = 1;
-    for (let room = sum(entries.map(sizeOf)) / 2 - sizeOf(entries[0]); kept < entries.length - 1 && room > 0; kept++) {
-      room -= sizeOf(entries[kept]);
-    }
+    const kept = countInFirstHalf(entries);
     const fresh = this.blocks.append(Role.Leaf);
     packLeaf(fresh.cached.data, entries.slice(kept));
     packLeaf(this.blocks.edit(leaf), entries.slice(0, kept));
     const { hash } = entries[kept];
+    const goesOn = hash === entries[kept - 1].hash && protections.isOn('mark-continued-hash');
     this.blocks.edit(parent.cached);
-    parent.node.insert(parent.index + 1, hash + Number(hash === entries[kept - 1].hash), fresh.logical);
+    parent.node.insert(parent.index + 1, goesOn ? hash + 1 : hash, fresh.logical);
   }
 
   private fork(): Frame | undefined {

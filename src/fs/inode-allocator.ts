@@ -1,12 +1,16 @@
 /** Places each inode in its directory's group, or the nearest one after it that has room. */
-import { findBit, setBit } from '../base/bitmap.js';
+import { findBit, setBit, testBit } from '../base/bitmap.js';
 import { type Environment, randomU32 } from '../base/environment.js';
-import { Damage, Errno } from '../base/errors.js';
+import { Damage, Errno, invariant } from '../base/errors.js';
 import { bitmapCrc, INODE_UNINIT, padBitmap } from '../ext4/group.js';
 import { EXTRA_INODE_BYTES, FIRST_INODE, inodeBytes } from '../ext4/inode.js';
 import type { CachedBlock } from '../journal/cache.js';
 import { Inode, type Operation, readTableBlock, tableIndexOf } from './inode.js';
 import { Role, roleFor } from './metadata.js';
+
+interface Kind {
+  isDirectory: boolean;
+}
 
 export class InodeAllocator {
   private generation: number;
@@ -18,11 +22,12 @@ export class InodeAllocator {
   }
 
   /** The inode is zeroed but for its generation. The caller gives it a mode. */
-  allocate(operation: Operation, parent: number, isDirectory: boolean): Inode {
+  allocate(operation: Operation, parent: number, { isDirectory }: Kind): Inode {
     const { geometry } = operation;
     const { inodesPerGroup } = geometry;
-    const group = this.chooseGroup(operation, geometry.groupOfInode(parent), isDirectory);
-    const index = findBit(readBitmap(operation, group).data, false, group === 0 ? FIRST_INODE - 1 : 0, inodesPerGroup);
+    const group = this.chooseGroup(operation, geometry.groupOfInode(parent), { isDirectory });
+    const firstIndex = group === 0 ? FIRST_INODE - 1 : 0;
+    const index = findBit(readBitmap(operation, group).data, false, firstIndex, inodesPerGroup);
     const descriptor = operation.editDescriptor(group);
     const usedInodes = inodesPerGroup - descriptor.unusedInodes;
     if (index === inodesPerGroup || index > usedInodes)
@@ -35,7 +40,8 @@ export class InodeAllocator {
     const inode = operation.adopt(new Inode(operation, ino, cached));
     if (index < usedInodes && inode.raw.links > 0) throw inode.damage('is in use, but marked as free');
     descriptor.unusedInodes = inodesPerGroup - Math.max(usedInodes, index + 1);
-    account(operation, ino, true, isDirectory);
+    invariant(ino >= FIRST_INODE && ino <= geometry.inodeCount, 'a new inode is an ordinary one');
+    account(operation, ino, { isUsed: true, isDirectory });
 
     const raw = inode.edit();
     inodeBytes(raw).fill(0);
@@ -46,22 +52,25 @@ export class InodeAllocator {
   }
 
   free(inode: Inode): void {
-    account(inode.operation, inode.ino, false, inode.isDirectory);
+    const { operation, ino, raw, isDirectory } = inode;
+    invariant(ino >= FIRST_INODE && raw.links === 0, 'an inode that is freed has no name');
+    invariant(
+      raw.xattrBlock === 0 && raw.dtime === 0,
+      'an inode that is freed has no attribute block, and is no orphan',
+    );
+    account(operation, ino, { isUsed: false, isDirectory });
     inodeBytes(inode.edit()).fill(0);
     this.last = { from: 0, found: 0 };
   }
 
   /** A new directory also wants room for its files, so it first passes over groups that are nearly full. */
-  private chooseGroup(operation: Operation, from: number, isDirectory: boolean): number {
-    const { groupCount, inodesPerGroup, blocksPerGroup, groupsPerFlex } = operation.geometry;
+  private chooseGroup(operation: Operation, from: number, { isDirectory }: Kind): number {
+    const { groupCount, groupsPerFlex } = operation.geometry;
     if (operation.superblock.freeInodes === 0) throw new Errno('ENOSPC');
     const first = this.last.from === from ? this.last.found : from;
     for (let step = 0; isDirectory && step < Math.min(groupCount, 4 * groupsPerFlex); step++) {
       const group = (first + step) % groupCount;
-      const isRoomy = (other: number): boolean => operation.descriptor(other).freeBlocks >= blocksPerGroup / 8;
-      const lastOfFlex = Math.min(groupCount, group - (group % groupsPerFlex) + groupsPerFlex) - 1;
-      if (operation.descriptor(group).freeInodes >= inodesPerGroup / 16 && (isRoomy(group) || isRoomy(lastOfFlex)))
-        return group;
+      if (suitsDirectory(operation, group)) return group;
     }
     for (let step = 0; step < groupCount; step++) {
       const found = (first + step) % groupCount;
@@ -73,6 +82,14 @@ export class InodeAllocator {
   }
 }
 
+/** It has inodes to spare, and blocks too, itself or at the end of its flex group. */
+function suitsDirectory(operation: Operation, group: number): boolean {
+  const { groupCount, inodesPerGroup, blocksPerGroup, groupsPerFlex } = operation.geometry;
+  if (operation.descriptor(group).freeInodes < inodesPerGroup / 16) return false;
+  const lastOfFlex = Math.min(groupCount, group - (group % groupsPerFlex) + groupsPerFlex) - 1;
+  return [group, lastOfFlex].some((each) => operation.descriptor(each).freeBlocks >= blocksPerGroup / 8);
+}
+
 function readBitmap(operation: Operation, group: number): CachedBlock {
   const { geometry, step } = operation;
   const descriptor = operation.descriptor(group);
@@ -80,7 +97,8 @@ function readBitmap(operation: Operation, group: number): CachedBlock {
   if (descriptor.flags & INODE_UNINIT) {
     const cached = operation.create(descriptor.inodeBitmap, role);
     padBitmap(cached.data, geometry.inodesPerGroup);
-    operation.editBitmap(Role.InodeBitmap, group, cached, 0, 0).flags &= ~INODE_UNINIT;
+    const edited = operation.editBitmap(Role.InodeBitmap, group, cached, 0, 0);
+    edited.flags &= ~INODE_UNINIT;
     return cached;
   }
   return operation.verified(
@@ -91,11 +109,12 @@ function readBitmap(operation: Operation, group: number): CachedBlock {
   );
 }
 
-function account(operation: Operation, ino: number, isUsed: boolean, isDirectory: boolean): void {
+function account(operation: Operation, ino: number, { isUsed, isDirectory }: Kind & { isUsed: boolean }): void {
   const { geometry } = operation;
   const group = geometry.groupOfInode(ino);
   const index = (ino - 1) % geometry.inodesPerGroup;
   const bitmap = readBitmap(operation, group);
+  if (testBit(bitmap.data, index) === isUsed) throw new Damage(`the inode bitmap is wrong about inode ${ino}`);
   const descriptor = operation.editBitmap(Role.InodeBitmap, group, bitmap, index, index + 1);
   const change = isUsed ? 1 : -1;
   setBit(bitmap.data, index, isUsed);

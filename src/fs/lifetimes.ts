@@ -25,7 +25,11 @@ export class Lifetimes {
   }
 
   hold(inode: Inode): void {
-    inode.operation.step.onSuccess(() => this.holds.set(inode.ino, (this.holds.get(inode.ino) ?? 0) + 1));
+    const { operation, ino } = inode;
+    operation.step.onSuccess(() => {
+      const count = this.holds.get(ino) ?? 0;
+      this.holds.set(ino, count + 1);
+    });
   }
 
   release(ino: number, count: number): void {

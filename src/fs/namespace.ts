@@ -1,6 +1,6 @@
 /** Making, linking, unlinking and renaming. Each function is one step, so it happens whole or not at all. */
 import { BLOCK_BYTES } from '../base/blocks.js';
-import { Errno } from '../base/errors.js';
+import { Errno, invariant } from '../base/errors.js';
 import { isDotName, MAX_NAME_BYTES, typeCodeOf } from '../ext4/dirent.js';
 import { ExtentNode } from '../ext4/extent.js';
 import {
@@ -29,8 +29,10 @@ export interface Place {
 
 /** Deeper than this, the chain of parents is taken to be a loop. */
 const MAX_ANCESTORS = 2 ** 16;
+const SLASH = 0x2f;
 
-class Slot {
+/** A place, with what it holds now. */
+class ResolvedPlace {
   readonly directory: Directory;
   readonly found: Found | undefined;
   readonly inode: Inode | undefined;
@@ -42,7 +44,7 @@ class Slot {
     const { parent, name } = place;
     this.directory = new Directory(operation.inode(parent));
     if (name.length > MAX_NAME_BYTES) throw new Errno('ENAMETOOLONG');
-    if (name.length === 0 || isDotName(name) || name.includes(0x2f) || name.includes(0)) throw new Errno('EINVAL');
+    if (name.length === 0 || isDotName(name) || name.includes(SLASH) || name.includes(0)) throw new Errno('EINVAL');
     if (this.directory.inode.raw.links === 0) throw new Errno('ENOENT');
     this.found = this.directory.find(name);
     this.inode = this.found && operation.inode(this.found.dirent.ino);
@@ -68,10 +70,9 @@ class Slot {
     else if (found) directory.retarget(found, inode.ino, typeCodeOf(inode.raw.mode));
     else directory.add({ name: this.place.name, ino: inode.ino, typeCode: typeCodeOf(inode.raw.mode) });
     directory.inode.noteModified();
-    countSubdirectories(
-      directory.inode,
-      Number(inode?.isDirectory ?? false) - Number(this.inode?.isDirectory ?? false),
-    );
+    const gained = inode?.isDirectory ? 1 : 0;
+    const lost = this.inode?.isDirectory ? 1 : 0;
+    countSubdirectories(directory.inode, gained - lost);
   }
 }
 
@@ -85,6 +86,7 @@ function countSubdirectories(directory: Inode, change: number): void {
 }
 
 function dropLink(inode: Inode): void {
+  invariant(inode.raw.links > 0, 'an inode that loses a name has a link');
   inode.edit().links = inode.isDirectory ? 0 : inode.raw.links - 1;
   inode.noteChanged();
   if (inode.raw.links === 0) inode.operation.core.orphans.add(inode);
@@ -96,12 +98,15 @@ export function newInode(parent: Inode, { mode, uid, gid, umask = 0, device = 0,
   const type = typeOf(mode);
   if (typeCodeOf(mode) === 0 || (type === FileType.Symlink && !target?.length)) throw new Errno('EINVAL');
   if (target && target.length >= BLOCK_BYTES) throw new Errno('ENAMETOOLONG');
-  const inode = operation.core.inodes.allocate(operation, parent.ino, type === FileType.Directory);
+  const inode = operation.core.inodes.allocate(operation, parent.ino, { isDirectory: type === FileType.Directory });
   const { raw } = inode;
-  const inheritsGroup = (parent.raw.mode & SETGID) !== 0;
-  raw.mode = type | (mode & PERMISSION_BITS) | (inheritsGroup && type === FileType.Directory ? SETGID : 0);
+  raw.mode = type | (mode & PERMISSION_BITS);
   raw.uid = uid;
-  raw.gid = inheritsGroup ? parent.raw.gid : gid;
+  raw.gid = gid;
+  if (parent.raw.mode & SETGID) {
+    raw.gid = parent.raw.gid;
+    if (inode.isDirectory) raw.mode |= SETGID;
+  }
   raw.atime = raw.mtime = raw.ctime = raw.birthTime = operation.now;
   raw.sizeBytes = target?.length ?? 0;
   if (hasBlocks(raw)) {
@@ -110,14 +115,22 @@ export function newInode(parent: Inode, { mode, uid, gid, umask = 0, device = 0,
   }
   if (type === FileType.CharDevice || type === FileType.BlockDevice) raw.device = device;
   if (type === FileType.Directory) new Directory(inode).initialise(parent.ino);
-  if (!target) inheritAcls(inode, parent, umask);
-  else if (isInlineSymlink(raw)) raw.root = target;
-  else operation.step.create(new ExtentTree(inode).fill(0, 1, false).physical).data.set(target);
+  if (target) storeTarget(inode, target);
+  else inheritAcls(inode, parent, umask);
   return inode;
 }
 
+function storeTarget(symlink: Inode, target: Buffer): void {
+  if (isInlineSymlink(symlink.raw)) {
+    symlink.raw.root = target;
+    return;
+  }
+  const { physical } = new ExtentTree(symlink).fill(0, 1, false);
+  symlink.operation.step.create(physical).data.set(target);
+}
+
 export function lookUp(operation: Operation, place: Place): Inode | undefined {
-  if (!isDotName(place.name)) return new Slot(operation, place).inode;
+  if (!isDotName(place.name)) return new ResolvedPlace(operation, place).inode;
   const directory = new Directory(operation.inode(place.parent));
   return place.name.length === 1 ? directory.inode : operation.inode(directory.parent);
 }
@@ -132,10 +145,10 @@ export function readLink(inode: Inode): Buffer {
 }
 
 export function create(operation: Operation, place: Place, spec: NewInode): Inode {
-  const slot = new Slot(operation, place).vacant();
-  const inode = newInode(slot.directory.inode, spec);
+  const resolved = new ResolvedPlace(operation, place).vacant();
+  const inode = newInode(resolved.directory.inode, spec);
   inode.raw.links = inode.isDirectory ? 2 : 1;
-  slot.point(inode);
+  resolved.point(inode);
   return inode;
 }
 
@@ -148,27 +161,27 @@ export function createUnnamed(operation: Operation, parent: number, spec: NewIno
 
 export function link(operation: Operation, ino: number, place: Place): Inode {
   const inode = operation.inode(ino);
-  const slot = new Slot(operation, place).vacant();
+  const resolved = new ResolvedPlace(operation, place).vacant();
   if (inode.isDirectory) throw new Errno('EPERM');
   if (inode.raw.links >= MAX_LINKS) throw new Errno('EMLINK');
-  slot.point(inode);
+  resolved.point(inode);
   if (inode.raw.links === 0) operation.core.orphans.remove(inode);
   inode.edit().links++;
   inode.noteChanged();
   return inode;
 }
 
-function assertRemovable(inode: Inode, asDirectory: boolean, progress: ScanProgress): void {
+function checkRemovable(inode: Inode, { asDirectory }: { asDirectory: boolean }, progress: ScanProgress): void {
   if (inode.isDirectory !== asDirectory) throw new Errno(asDirectory ? 'ENOTDIR' : 'EISDIR');
   if (asDirectory && !new Directory(inode).isEmpty(progress)) throw new Errno('ENOTEMPTY');
 }
 
 /** Returns the inode that lost a name. */
 export function remove(operation: Operation, place: Place, asDirectory: boolean, progress: ScanProgress): Inode {
-  const slot = new Slot(operation, place);
-  const inode = slot.existing();
-  assertRemovable(inode, asDirectory, progress);
-  slot.point(undefined);
+  const resolved = new ResolvedPlace(operation, place);
+  const inode = resolved.existing();
+  checkRemovable(inode, { asDirectory }, progress);
+  resolved.point(undefined);
   dropLink(inode);
   return inode;
 }
@@ -184,6 +197,13 @@ function moveInto(inode: Inode, from: number, to: number): void {
   new Directory(inode).parent = to;
 }
 
+/** What overlayfs leaves in place of a name that a lower layer still has. */
+function newWhiteout(parent: Inode, owner: { uid: number; gid: number }): Inode {
+  const whiteout = newInode(parent, { mode: FileType.CharDevice, ...owner });
+  whiteout.raw.links = 1;
+  return whiteout;
+}
+
 export interface Rename {
   from: Place;
   to: Place;
@@ -196,26 +216,23 @@ export interface Rename {
 /** Returns the inode that was replaced, if one was. */
 export function rename(operation: Operation, request: Rename, progress: ScanProgress): Inode | undefined {
   const { from, to, mode, uid = 0, gid = 0 } = request;
-  const moved = new Slot(operation, from).existing();
-  const target = new Slot(operation, to);
+  const moved = new ResolvedPlace(operation, from).existing();
+  const target = new ResolvedPlace(operation, to);
   const other = mode === 'exchange' ? target.existing() : target.inode;
   if (mode === 'noReplace') target.vacant();
   if (other === moved) return undefined;
   moveInto(moved, from.parent, to.parent);
   if (other && mode === 'exchange') moveInto(other, to.parent, from.parent);
-  else if (other) assertRemovable(other, moved.isDirectory, progress);
+  else if (other) checkRemovable(other, { asDirectory: moved.isDirectory }, progress);
   target.point(moved);
 
   // Adding the new name may have split a leaf and moved the old one, so it is looked up again.
-  const source = new Slot(operation, from);
+  const source = new ResolvedPlace(operation, from);
   if (mode === 'exchange') {
     source.point(other);
     return undefined;
   }
-  const whiteout =
-    mode === 'whiteout' ? newInode(source.directory.inode, { mode: FileType.CharDevice, uid, gid }) : undefined;
-  if (whiteout) whiteout.raw.links = 1;
-  source.point(whiteout);
+  source.point(mode === 'whiteout' ? newWhiteout(source.directory.inode, { uid, gid }) : undefined);
   if (other) dropLink(other);
   return other;
 }

@@ -1,16 +1,27 @@
-/** Indexed directories against a set of names. Each scenario returns what went wrong, if anything did. */
+/** Indexed directories against a set of names. Each scenario returns the harm that it found, if any. */
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { range } from '../../src/base/blocks.js';
 import { hashName } from '../../src/ext4/hash.js';
 import { Random } from '../../src/sim/random.js';
-import { checkExport, debugfs, scenario } from '../ext4/e2fsprogs.js';
+import { checkExport, debugfs } from '../ext4/e2fsprogs.js';
 import { Rig } from '../support/rig.js';
 import { SEED } from '../support/seed.js';
 
 /** Fifteen names of the greatest length fill a leaf, so a few thousand need a second level. */
 const nameOf = (number, length = 255) => `${number}-`.padEnd(length, '\xe9');
 const bytesOf = (name) => Buffer.from(name, 'latin1');
+
+/** A wrong answer from the directory, as opposed to a failure of the test or of dcdfs. */
+class Harm extends Error {}
+
+/** Makes a scenario of a check that throws `Harm`. fast-check gives that as the cause of its own error. */
+const scenario = (check) => (box) =>
+  check(box).catch((error) => {
+    const harm = [error, error.cause].find((each) => each instanceof Harm);
+    if (!harm) throw error;
+    return harm.message;
+  });
 
 /** A directory of links to one file, the names that it should hold, and a listing that is under way. */
 class Folder {
@@ -46,9 +57,9 @@ class Folder {
     const entries = (await fs.list(this.ino, this.offset, count)).slice(0, count);
     for (const { name: bytes, nextOffset } of entries) {
       const name = bytes.toString('latin1');
-      if (!this.names.has(name)) throw new Error(`${name} is listed, and is not there`);
-      if (nextOffset <= this.offset) throw new Error(`the listing goes back at ${name}`);
-      if ((this.offsets.get(name) ?? nextOffset) !== nextOffset) throw new Error(`the offset of ${name} has changed`);
+      if (!this.names.has(name)) throw new Harm(`${name} is listed, and is not there`);
+      if (nextOffset <= this.offset) throw new Harm(`the listing goes back at ${name}`);
+      if ((this.offsets.get(name) ?? nextOffset) !== nextOffset) throw new Harm(`the offset of ${name} has changed`);
       this.offsets.set(name, nextOffset);
       this.owed.delete(name);
       this.offset = nextOffset;
@@ -58,13 +69,13 @@ class Folder {
 
   async finishListing(paths, count = 500) {
     while (await this.listSome(paths, count));
-    expect(this.owed.size, 'names that the listing missed').to.equal(0);
+    if (this.owed.size > 0) throw new Harm(`the listing missed ${this.owed.size} names`);
     this.rewind();
   }
 
   async findAll({ fs }, names = this.names) {
     for (const name of names) {
-      if ((await fs.lookUp(this.ino, bytesOf(name)))?.ino !== this.fileIno) throw new Error(`${name} is not found`);
+      if ((await fs.lookUp(this.ino, bytesOf(name)))?.ino !== this.fileIno) throw new Harm(`${name} is not found`);
       fs.release(this.fileIno);
     }
   }

@@ -1,19 +1,15 @@
-import { itHoldsOnlyWith } from '../support/mutant.js';
+import { itHolds } from '../support/controls.js';
 import { useSandbox } from '../support/sandbox.js';
+import { followsModel, splitsCollision } from './directory-scenarios.js';
 
 describe('an indexed directory', () => {
-  const SCENARIOS = 'test/fs/directory-scenarios.ts';
-  useSandbox('e2fsck', 'debugfs');
+  const box = useSandbox('e2fsck', 'debugfs');
 
-  itHoldsOnlyWith('lists each name once, at a fixed offset, while others come and go', SCENARIOS, 'followsModel', {
-    'when a directory of one block is listed by position': [
-      'src/fs/directory.ts',
-      'count === 1 ? undefined : start',
-      'start',
-    ],
-  });
+  itHolds('lists each name once, at a fixed offset, while others come and go', () => followsModel(box), [
+    { without: 'one-block-in-hash-order', harm: /^the offset of .* has changed$/ },
+  ]);
 
-  itHoldsOnlyWith('finds both names when a leaf splits inside a hash collision', SCENARIOS, 'splitsCollision', {
-    'without the mark that a hash goes on': ['src/fs/hash-index.ts', ' + Number(hash === entries[kept - 1].hash)'],
-  });
+  itHolds('finds both names when a leaf splits inside a hash collision', () => splitsCollision(box), [
+    { without: 'mark-continued-hash', harm: / is not found$/ },
+  ]);
 });
