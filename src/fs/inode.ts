@@ -48,7 +48,7 @@ export interface Shared {
     free(inode: Inode, run: Run): void;
   };
   readonly inodes: {
-    allocate(operation: Operation, parent: number, isDirectory: boolean): Inode;
+    allocate(operation: Operation, parent: number, kind: { isDirectory: boolean }): Inode;
     free(inode: Inode): void;
   };
   readonly orphans: {
