@@ -7,6 +7,7 @@ import { InFlight, SharedRounds } from '../base/async.js';
 import { blocksIn, type Run } from '../base/blocks.js';
 import type { Environment } from '../base/environment.js';
 import { ignore } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 import type { Accept, BlockDevice } from '../device/block-device.js';
 import { Places, writeNoise } from './flushzone.js';
 import type { Workload } from './workload.js';
@@ -76,7 +77,7 @@ export class Cce implements BlockDevice {
 
   async write(block: number, data: Buffer): Promise<void> {
     const count = blocksIn(data);
-    while (this.eviction?.targets.touches(block, count)) await this.eviction.done;
+    while (this.eviction?.targets.touches(block, count) && protections.isOn('targets-rest')) await this.eviction.done;
     const eviction = this.eviction;
     const newBlocks = this.unevicted.add(block, count);
     this.rounds.noteChange();

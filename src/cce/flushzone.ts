@@ -1,5 +1,6 @@
 import { BLOCK_BYTES, BLOCKS_PER_MIB, blockAt, type Run, splitRun } from '../base/blocks.js';
 import { type Environment, randomU32 } from '../base/environment.js';
+import { protections } from '../base/protections.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { withScratch } from '../os/memory.js';
 
@@ -9,25 +10,25 @@ function greatestCommonDivisor(a: number, b: number): number {
 
 /** Hands out scattered, non-adjacent places in a zone. Every place is used once before any is used again. */
 export class Places {
-  private readonly slotCount: number;
+  private readonly placeCount: number;
   private stride: number;
-  private slot: number;
+  private place: number;
 
   constructor(
     private readonly zone: Run,
     private readonly blocksEach: number,
     environment: Environment,
   ) {
-    this.slotCount = Math.floor(zone.count / (blocksEach + 1));
-    this.slot = randomU32(environment) % this.slotCount;
+    this.placeCount = Math.floor(zone.count / (blocksEach + 1));
+    this.place = randomU32(environment) % this.placeCount;
     // A stride near the golden ratio spreads any few consecutive places evenly.
-    this.stride = Math.max(1, Math.round(this.slotCount * 0.382));
-    while (greatestCommonDivisor(this.stride, this.slotCount) !== 1) this.stride++;
+    this.stride = Math.max(1, Math.round(this.placeCount * 0.382));
+    while (greatestCommonDivisor(this.stride, this.placeCount) !== 1) this.stride++;
   }
 
   next(): number {
-    this.slot = (this.slot + this.stride) % this.slotCount;
-    return this.zone.start + this.slot * (this.blocksEach + 1);
+    if (protections.isOn('places-rotate')) this.place = (this.place + this.stride) % this.placeCount;
+    return this.zone.start + this.place * (this.blocksEach + 1);
   }
 }
 

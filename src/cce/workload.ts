@@ -50,7 +50,7 @@ export function formatWorkload({ count, blocksEach }: Workload): string {
 }
 
 /**
- * Rewriting a block that the drive still caches evicts nothing, so the zone holds two workloads and they take turns.
+ * Rewriting a block that the drive still caches evicts nothing, so the zone holds two workloads which alternate.
  * A spare block after each write keeps neighbours from merging.
  */
 export function zoneBlocksFor({ count, blocksEach }: Workload): number {

@@ -7,6 +7,7 @@ import { all, SharedRounds } from '../base/async.js';
 import { BLOCK_BYTES, blockAt, blocksIn, type Run, splitRun } from '../base/blocks.js';
 import { Refusal } from '../base/errors.js';
 import { type Activity, IdleWorker } from '../base/idle.js';
+import { protections } from '../base/protections.js';
 import type { BlockDevice, WriteHint } from '../device/block-device.js';
 import { emptyLog, encodeAnchor } from './anchor.js';
 import { Destager } from './destager.js';
@@ -78,7 +79,7 @@ export class Dcd implements BlockDevice {
     if (options.readOnly) log.fail(new Refusal('the volume is open for reading only'));
     else {
       log.startEpoch();
-      await log.anchor(home, false);
+      await log.anchor(home);
       dcd.worker.poke();
     }
     return dcd;
@@ -122,7 +123,7 @@ export class Dcd implements BlockDevice {
 
   async write(block: number, data: Buffer, hint?: WriteHint): Promise<void> {
     if (this.log.failure) throw this.log.failure;
-    if (hint === 'stream' && this.mayBypass({ start: block, count: blocksIn(data) })) return this.bypass(block, data);
+    if (hint && this.mayBypass({ start: block, count: blocksIn(data) }, hint)) return this.bypass(block, data);
     for (let at = 0; at < data.length; at += BLOCK_BYTES) {
       while (!this.log.hasRoom) await this.room();
       this.log.append(block + at / BLOCK_BYTES, data.subarray(at, at + BLOCK_BYTES));
@@ -137,7 +138,8 @@ export class Dcd implements BlockDevice {
         while (!this.log.hasRoom) await this.room();
         this.log.appendDiscard(run);
       }
-      this.destager.discardLater(run);
+      if (protections.isOn('discard-after-durable')) this.destager.discardLater(run);
+      else await this.home.discard(run.start, run.count);
     }
     this.worker.poke();
   }
@@ -147,7 +149,7 @@ export class Dcd implements BlockDevice {
     if (this.log.failure) throw this.log.failure;
     this.orderedSequence = this.log.lastSequence;
     // The log cannot order what went past it.
-    if (!this.bypassed.isClean) await this.bypassed.cover();
+    if (!this.bypassed.isClean && protections.isOn('order-after-bypass')) await this.bypassed.cover();
   }
 
   async sync(): Promise<void> {
@@ -182,14 +184,17 @@ export class Dcd implements BlockDevice {
    * Blocks that the log has any claim on go through the log again. So a bypass write never has a logged copy to
    * retire, and never races with destaging or with a discard.
    */
-  private mayBypass(run: Run): boolean {
+  private mayBypass(run: Run, hint: WriteHint): boolean {
     const { bypassBlocks = BYPASS_BLOCKS } = this.options;
-    if (run.count < Math.min(bypassBlocks, this.destager.isUrgent ? URGENT_BYPASS_BLOCKS : Infinity)) return false;
-    return !this.log.map.holdsAny(run) && !this.destager.awaitsDiscard(run);
+    const leastBlocks = this.destager.isUrgent ? Math.min(bypassBlocks, URGENT_BYPASS_BLOCKS) : bypassBlocks;
+    if (hint === 'stream' && run.count < leastBlocks) return false;
+    if (this.log.map.holdsAny(run) && protections.isOn('no-bypass-of-logged')) return false;
+    return !(this.destager.awaitsDiscard(run) && protections.isOn('no-bypass-of-discard'));
   }
 
   private async bypass(block: number, data: Buffer): Promise<void> {
-    if (this.log.durableSequence < this.orderedSequence) await this.log.sync();
+    const isAhead = this.log.durableSequence < this.orderedSequence;
+    if (isAhead && protections.isOn('order-before-bypass')) await this.log.sync();
     await this.home.write(block, data, 'stream');
     this.bypassed.noteChange();
     this.counters.bypassedBlocks += blocksIn(data);

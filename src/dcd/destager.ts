@@ -13,8 +13,9 @@ import {
   splitRun,
 } from '../base/blocks.js';
 import { blockHash } from '../base/crc.js';
-import { Damage } from '../base/errors.js';
+import { Damage, invariant } from '../base/errors.js';
 import type { Activity } from '../base/idle.js';
+import { protections } from '../base/protections.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { alignedBuffer, withScratch } from '../os/memory.js';
 import type { Log } from './log.js';
@@ -37,7 +38,7 @@ const WRITES_PER_COSTLY_SYNC = 1024;
 export class Destager {
   readonly stats = { destagedBlocks: 0, destageWrites: 0 };
   private discards: (Run & { sequence: number })[] = [];
-  private readonly turn = new Mutex();
+  private readonly mutex = new Mutex();
   private batchMemory: Buffer | undefined;
   private writesSinceSync = 0;
 
@@ -74,17 +75,17 @@ export class Destager {
   }
 
   work(): Promise<void> {
-    return this.turn.runExclusive(async () => {
+    return this.mutex.runExclusive(async () => {
       const { log } = this;
       if (this.isUrgent) return this.reclaim();
       if (this.hasUrgentUpkeep()) {
-        await this.destage([], false);
-        if (log.blocksSinceAnchor >= ANCHOR_EVERY_BLOCKS) await log.anchor(this.home, false);
+        await this.destage([]);
+        if (log.blocksSinceAnchor >= ANCHOR_EVERY_BLOCKS) await log.anchor(this.home);
         return;
       }
-      await this.destage(this.nextBatch(IDLE_BATCH_BLOCKS, 4), true);
+      await this.destage(this.nextBatch(IDLE_BATCH_BLOCKS, 4), { yields: true });
       if (log.map.pendingBlocks > 0) return;
-      if (log.reclaimable().length >= log.geometry.segmentCount / 8) await log.anchor(this.home, false);
+      if (log.reclaimable().length >= log.geometry.segmentCount / 8) await log.anchor(this.home);
       else await this.syncHome();
       // This spares the next fsync its seek. A costly sync has just written to the flushzone, which is beside the log.
       if (!this.syncIsCostly) await log.park();
@@ -93,17 +94,17 @@ export class Destager {
 
   /** Destages all that is in the log now. */
   drain(): Promise<void> {
-    return this.turn.runExclusive(async () => {
+    return this.mutex.runExclusive(async () => {
       const segments = this.log.map.pendingSegments();
-      do await this.destage(this.takeBatch(segments, URGENT_BATCH_BLOCKS, Infinity), false);
+      do await this.destage(this.takeBatch(segments, URGENT_BATCH_BLOCKS, Infinity));
       while (segments.length > 0);
-      await this.log.anchor(this.home, false);
+      await this.log.anchor(this.home);
     });
   }
 
   /** Reads every pending block, which mends a mirrored log. Returns the home blocks that have no good copy. */
   verify(): Promise<number[]> {
-    return this.turn.runExclusive(async () => {
+    return this.mutex.runExclusive(async () => {
       const { map } = this.log;
       const damaged: number[] = [];
       const isReadable = (slots: Run): Promise<boolean> =>
@@ -120,9 +121,9 @@ export class Destager {
   }
 
   close(): Promise<void> {
-    return this.turn.runExclusive(async () => {
-      await this.destage([], false);
-      await this.log.anchor(this.home, true);
+    return this.mutex.runExclusive(async () => {
+      await this.destage([]);
+      await this.log.anchor(this.home, { closed: true });
     });
   }
 
@@ -137,9 +138,9 @@ export class Destager {
     for (let round = 0; round < wanted; round++) {
       const missing = wanted - log.reclaimable().length;
       if (missing <= 0) break;
-      await this.destage(this.nextBatch(URGENT_BATCH_BLOCKS, missing), false);
+      await this.destage(this.nextBatch(URGENT_BATCH_BLOCKS, missing));
     }
-    await log.anchor(this.home, false);
+    await log.anchor(this.home);
   }
 
   private nextBatch(maxBlocks: number, maxSegments: number): number[][] {
@@ -162,11 +163,11 @@ export class Destager {
     return batch;
   }
 
-  private async destage(batch: number[][], yields: boolean): Promise<void> {
+  private async destage(batch: number[][], { yields = false } = {}): Promise<void> {
     const startMs = this.activity.clock.nowMs();
     const isInterrupted = (): boolean =>
       yields && !this.isUrgent && this.activity.idleMs() < this.activity.clock.nowMs() - startMs;
-    await this.makeDurable(batch.flat());
+    if (protections.isOn('durable-before-destage')) await this.makeDurable(batch.flat());
     await this.passDiscards();
     const blocks = new Map<number, { slot: number; data: Buffer }>();
     const writesPerSync = this.syncIsCostly ? WRITES_PER_COSTLY_SYNC : WRITES_PER_SYNC;
@@ -225,6 +226,10 @@ export class Destager {
         merged.set(data, index * BLOCK_BYTES);
         slots.push(slot);
       }
+      invariant(
+        slots.every((slot) => map.sequence[slot] <= this.log.durableSequence),
+        'only durable records are destaged',
+      );
       // One superseded since it was read does no harm at home: the log's newer copy, or a discard, hides it.
       await this.home.write(run.start, merged);
       for (const slot of slots) if (map.state[slot] === SlotState.Pending) map.setState(slot, SlotState.Destaged);

@@ -1,3 +1,4 @@
+import { protections } from '../base/protections.js';
 import type { LogGeometry } from './format.js';
 
 /**
@@ -29,6 +30,7 @@ export class Head {
   pass(blockCount: number): void {
     this.sequence++;
     this.offset += 1 + blockCount;
+    if (!protections.isOn('records-apart') && blockCount > 0) this.offset--;
     if (this.roomBlocks < 1) {
       this.plan.shift();
       this.offset = 0;

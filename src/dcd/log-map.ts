@@ -1,4 +1,5 @@
 import { keysWithin, type Run } from '../base/blocks.js';
+import { protections } from '../base/protections.js';
 import { EntryKind, type LogGeometry } from './format.js';
 
 export enum SlotState {
@@ -47,7 +48,7 @@ export class LogMap {
 
   put(slot: number, { homeBlock, kind, value }: LoggedBlock, sequence = 0): void {
     const superseded = this.slotOf.get(homeBlock);
-    if (superseded !== undefined) this.setState(superseded, SlotState.Dead);
+    if (superseded !== undefined && protections.isOn('one-logged-copy')) this.setState(superseded, SlotState.Dead);
     this.slotOf.set(homeBlock, slot);
     this.homeBlock[slot] = homeBlock;
     this.hash[slot] = value;
@@ -91,6 +92,12 @@ export class LogMap {
     return [...this.pendingIn.keys()]
       .filter((segment) => this.pendingIn[segment] > 0)
       .sort((a, b) => this.recency[a] - this.recency[b]);
+  }
+
+  /** The slot that holds the only current copy of a home block, if one does. */
+  pendingSlotOf(homeBlock: number): number | undefined {
+    const slot = this.slotOf.get(homeBlock);
+    return slot !== undefined && this.state[slot] === SlotState.Pending ? slot : undefined;
   }
 
   isEscaped(slot: number): boolean {

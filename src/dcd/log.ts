@@ -3,7 +3,8 @@ import createDebug from 'debug';
 import { all, InFlight, SharedRounds, Signal } from '../base/async.js';
 import { BLOCK_BYTES, blockAt, type Run } from '../base/blocks.js';
 import { blockHash, seal } from '../base/crc.js';
-import { Damage } from '../base/errors.js';
+import { Damage, invariant } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { BufferPool } from '../os/memory.js';
 import { encodeAnchor, type LogState } from './anchor.js';
@@ -93,9 +94,10 @@ export class Log {
     const known = this.map.slotOf.get(homeBlock) ?? -1;
     const isReplaced = known > record.slot && known <= record.slot + record.blockCount;
     const slot = isReplaced ? known : record.slot + ++record.blockCount;
+    invariant(isReplaced || this.map.state[slot] === SlotState.Dead, 'a record takes only free slots');
     const copy = blockAt(record.buffer, slot - record.slot);
     copy.set(data);
-    const escapes = startsWithMagic(copy, RECORD_MAGIC);
+    const escapes = startsWithMagic(copy, RECORD_MAGIC) && protections.isOn('escaped-magic');
     if (escapes) copy.fill(0, 0, RECORD_MAGIC.length);
     const logged = { homeBlock, kind: escapes ? EntryKind.EscapedBlock : EntryKind.Block, value: blockHash(copy) };
     this.map.put(slot, logged, this.head.sequence);
@@ -152,13 +154,13 @@ export class Log {
 
   /** Fences off whatever lies beyond the recovered head. An anchor must follow before any record. */
   startEpoch(): void {
-    this.head.epoch++;
+    if (protections.isOn('new-epoch')) this.head.epoch++;
   }
 
   /** Frees every segment without pending blocks. One anchor is written at a time. */
-  async anchor(home: BlockDevice, closed: boolean): Promise<void> {
-    this.sealRecord();
-    const { map, head } = this;
+  async anchor(home: BlockDevice, { closed = false } = {}): Promise<void> {
+    this.closeRecord();
+    const { map, head, lastSequence } = this;
     const freed = this.reclaimable();
     const destaged = [...map.slotOf.values()].filter((slot) => map.state[slot] === SlotState.Destaged);
     const snapshot = encodeAnchor({ generation: ++this.generation, closed, head, map }, freed);
@@ -166,13 +168,19 @@ export class Log {
 
     // All that the snapshot counts on must be durable first: superseding records, destaged blocks, the other copy.
     await this.writes.settled();
-    await all([this.sync(), this.device.sync(), home.sync()]);
+    const homes = protections.isOn('home-before-anchor') ? [home] : [];
+    await all([this, this.device, ...homes].map((device) => device.sync()));
+    invariant(this.durableSequence >= lastSequence, 'an anchor names only durable records');
     await this.device.write(this.spareCopy * this.geometry.anchorBlocks, snapshot);
     await this.device.sync();
     await this.device.write((1 - this.spareCopy) * this.geometry.anchorBlocks, snapshot);
 
     await this.reads.settled();
     for (const slot of destaged) map.forget(slot);
+    invariant(
+      freed.every((segment) => map.pendingIn[segment] === 0),
+      'a freed segment holds no current block',
+    );
     head.plan.push(...freed);
     this.stats.anchors++;
     debug('anchor %d frees %d segments', this.generation, freed.length);
@@ -187,6 +195,7 @@ export class Log {
   private openRecord(): Buffered {
     this.syncs.noteChange();
     if (!this.open) {
+      invariant(!this.head.isFull, 'the log has room for a record');
       this.open = {
         buffer: this.buffers.take().fill(0, 0, BLOCK_BYTES),
         slot: this.head.slot,
@@ -203,11 +212,11 @@ export class Log {
     entry.homeBlock = homeBlock;
     entry.kind = kind;
     entry.value = value;
-    if (record.entryCount === MAX_ENTRIES || record.blockCount === this.head.roomBlocks) this.sealRecord();
+    if (record.entryCount === MAX_ENTRIES || record.blockCount === this.head.roomBlocks) this.closeRecord();
   }
 
-  /** A sealed record is never touched again, however short it is: the next one starts after it. */
-  private sealRecord(): void {
+  /** A closed record is never touched again, however short it is: the next one starts after it. */
+  private closeRecord(): void {
     const record = this.open;
     if (!record) return;
     this.open = undefined;
@@ -251,7 +260,7 @@ export class Log {
   }
 
   private async writeAndSync(): Promise<void> {
-    this.sealRecord();
+    this.closeRecord();
     const sequence = this.lastSequence;
     await this.writes.settled();
     if (this.failure) throw this.failure;

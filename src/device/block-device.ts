@@ -13,8 +13,12 @@ import type { Activity } from '../base/idle.js';
 /** Tells good data from bad, so that a device with several copies can choose one and mend the others. */
 export type Accept = (data: Buffer) => boolean;
 
-/** `stream` marks file data, which may go straight to its home when there is much of it. */
-export type WriteHint = 'stream';
+/**
+ * A device may ignore a hint.
+ * - `stream` is file data, which may go straight to its home when one write holds much of it.
+ * - `bulk` is part of a large sweep of file data that nobody waits for. It may go home however small the part is.
+ */
+export type WriteHint = 'stream' | 'bulk';
 
 export interface BlockDevice {
   readonly blockCount: number;

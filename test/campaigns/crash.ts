@@ -24,7 +24,7 @@ const sequences = (config, index) =>
       });
   });
 const seeds = (count) => range(count).map((index) => 1000 * SEED + index);
-const controls = [
+const contrasts = [
   configOf('trusting'),
   configOf('discreet', 'ordered', 'dcd', { workload: { count: 1, blocksEach: 2 } }),
 ];
@@ -37,8 +37,8 @@ const PARTS = {
         job(config.name, (tally) => runRandom(config, tally, seed, { ...OPTIONS, operations: 90 })),
       ),
     ),
-    ...controls.map((config) =>
-      job(`control: ${config.name}`, (tally) => runRandom(config, tally, SEED, { recoveryShare: 0 })),
+    ...contrasts.map((config) =>
+      job(`contrast: ${config.name}`, (tally) => runRandom(config, tally, SEED, { recoveryShare: 0 })),
     ),
   ],
   arrays: ARRAY_CONFIGS.flatMap((config) =>
@@ -69,20 +69,21 @@ for (const group of new Set(results.map((result) => result.group))) {
     e2fsck: total((r) => r.passedE2fsck),
     failed: total((r) => r.failures.length),
   };
-  if (!group.startsWith('control')) for (const result of own) covered.cover(result.covered);
+  if (!group.startsWith('contrast')) for (const result of own) covered.cover(result.covered);
 }
 console.table(table);
 console.log('the random runs went through', covered.covered);
 
-const rows = (isControl) =>
-  Object.entries(table)
-    .filter(([group]) => group.startsWith('control') === isControl)
-    .map(([, row]) => row);
-const states = rows(false).reduce((sum, row) => sum + row.states, 0);
-const failures = results.filter(({ group }) => !group.startsWith('control')).flatMap((result) => result.failures);
+const states = Object.entries(table)
+  .filter(([group]) => !group.startsWith('contrast'))
+  .reduce((sum, [, row]) => sum + row.states, 0);
+const failures = results.filter(({ group }) => !group.startsWith('contrast')).flatMap((result) => result.failures);
 for (const failure of [...new Set(failures)].slice(0, 20)) console.log(failure);
 console.log(
   `${states} distinct crash states, ${failures.length} lost or damaged; replay with SEED=${SEED} npm run crash`,
 );
 const isEnough = !chosen.includes('single') || states >= WANTED_STATES;
-process.exitCode = failures.length === 0 && isEnough && rows(true).every(({ failed }) => failed > 0) ? 0 : 1;
+const unprotected = results.filter(({ group }) => group.startsWith('contrast'));
+const contrastsLose = unprotected.every((result) => result.failures.some((failure) => failure.includes(': lost: ')));
+const hasBug = unprotected.some((result) => result.failures.some((failure) => failure.includes(': bug: ')));
+process.exitCode = failures.length === 0 && isEnough && contrastsLose && !hasBug ? 0 : 1;

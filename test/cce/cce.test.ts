@@ -6,8 +6,9 @@ import { formatWorkload, PROFILE_NAMES, parseWorkload, profileWorkload } from '.
 import { seededEnvironment } from '../../src/sim/clocks.js';
 import { SimulatedDrive } from '../../src/sim/drive.js';
 import { MemoryMedium } from '../../src/sim/medium.js';
-import { itHoldsOnlyWith } from '../support/mutant.js';
+import { itHolds } from '../support/controls.js';
 import { Rig } from '../support/rig.js';
+import { rewritesDuringEviction, singleWrite } from './scenarios.js';
 
 async function setUp(workload) {
   const environment = seededEnvironment(1);
@@ -40,29 +41,15 @@ async function ccesOf(options, work) {
 }
 
 describe('CCE', () => {
-  itHoldsOnlyWith(
-    'evicts a block that is written again during its eviction',
-    'test/cce/scenarios.ts',
-    'rewritesDuringEviction',
-    {
-      'when such a write does not wait': [
-        'src/cce/cce.ts',
-        'while (this.eviction?.targets.touches(block, count)) await this.eviction.done;',
-      ],
-    },
-  );
+  const FALSE_SYNC = /^write \d+ of block \d+ is not on the medium$/;
 
-  itHoldsOnlyWith(
-    'evicts every time with one write of just the size of the cache',
-    'test/cce/scenarios.ts',
-    'singleWrite',
-    {
-      'when the places do not rotate': [
-        'src/cce/flushzone.ts',
-        'this.slot = (this.slot + this.stride) % this.slotCount;',
-      ],
-    },
-  );
+  itHolds('evicts a block that is written again during its eviction', rewritesDuringEviction, [
+    { without: 'targets-rest', harm: FALSE_SYNC },
+  ]);
+
+  itHolds('evicts every time with one write of just the size of the cache', singleWrite, [
+    { without: 'places-rotate', harm: FALSE_SYNC },
+  ]);
 
   it('writes incompressible data that differs each time, at scattered places that do not touch', async () => {
     const { drive, cce, writes } = await setUp({ count: 8, blocksEach: 3 });

@@ -1,5 +1,6 @@
 /** Cuts the power at every write that reaches a drive, and checks what the whole stack makes of the result. */
 
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -7,13 +8,27 @@ import { checkUnmounted } from '../../fsck/device-check.js';
 import { describeFinding } from '../../fsck/findings.js';
 import { overlaps } from '../../src/base/blocks.js';
 import { blockHash } from '../../src/base/crc.js';
-import { messageOf } from '../../src/base/errors.js';
+import { Damage, isBug, messageOf, publishIfBug } from '../../src/base/errors.js';
 import { Random } from '../../src/sim/random.js';
 import { exportImage } from '../../src/upkeep/export.js';
 import { flushzoneOf, NO_MEMBER } from '../../src/volume/label.js';
 import { readRoster } from '../../src/volume/roster.js';
 import { e2fsck } from '../support/e2fsck.js';
 import { firstViolation } from './model.js';
+
+/** What a check found: `lost` if files are in no allowed state, and `damage` if a checker finds fault. */
+class Harm {
+  constructor(kind, what) {
+    this.text = `${kind}: ${what}`;
+  }
+}
+
+/** A failure is of one of four kinds: `lost`, `damage`, `refused` (the volume would not open or be read), and `bug`. */
+function describeFailure(error) {
+  if (error instanceof Harm) return error.text;
+  if (error instanceof Damage) return `damage: ${error.message}`;
+  return `refused: ${messageOf(error)}`;
+}
 
 const hashes = new WeakMap();
 
@@ -42,6 +57,17 @@ export class Tally {
   /** What the workloads made the stack do. */
   covered = {};
   checked = new Set();
+
+  /** Every bug that the stack meets during `work` is a failure, even one that only turned a volume read-only. */
+  async notingBugs(name, work) {
+    const note = (error) => this.failures.push(`${name}: bug: ${error?.stack ?? error}`);
+    subscribe('dcdfs:bug', note);
+    try {
+      return await work();
+    } finally {
+      unsubscribe('dcdfs:bug', note);
+    }
+  }
 
   cover(counts) {
     for (const [name, count] of Object.entries(counts)) this.covered[name] = (this.covered[name] ?? 0) + count;
@@ -81,11 +107,14 @@ export class Harness {
   }
 
   async verifyAll() {
-    for (const cut of this.cuts.splice(0))
-      if (!this.stopsAtFailure || this.tally.failures.length === 0) await this.verify(cut, false);
+    const { tally } = this;
+    await tally.notingBugs(this.name, async () => {
+      for (const cut of this.cuts.splice(0))
+        if (!this.stopsAtFailure || tally.failures.length === 0) await this.verify(cut);
+    });
   }
 
-  async verify(cut, isInRecovery) {
+  async verify(cut, { isInRecovery = false } = {}) {
     const { tally, config, random } = this;
     const state = `${config.name}/${fingerprintOf(cut.media, cut.rig.label)}`;
     if (tally.checked.size === tally.checked.add(`${state}/${cut.key}`).size) return;
@@ -104,26 +133,25 @@ export class Harness {
       if (random.chance(this.e2fsckShare)) await this.checkWithE2fsck(rig.reboot());
       await (rig.label.raid > 0 ? this.checkArray(rig, cut.expected, gone) : this.check(rig, rig.named, cut.expected));
     } catch (error) {
-      tally.failures.push(
-        `${this.name}: ${error.constructor.name === 'Error' ? error.message : `${error.constructor.name}: ${messageOf(error)}`}`,
-      );
+      if (error instanceof Harm || !isBug(error)) tally.failures.push(`${this.name}: ${describeFailure(error)}`);
+      else publishIfBug(error);
       if (process.env.DEBUG) console.error(this.name, error);
     }
-    for (const nested of again) await this.verify(nested, true);
+    for (const nested of again) await this.verify(nested, { isInRecovery: true });
   }
 
   async check(rig, drives, expected, options = {}) {
     const read = async (paths, { volume, failure }) => {
       const root = await firstViolation(paths, expected);
-      if (root) throw new Error(`${root} is in no allowed state`);
-      if (failure()) throw new Error(failure());
+      if (root) throw new Harm('lost', `${root} is in no allowed state`);
+      if (failure()) throw new Harm('damage', `the volume turned read-only: ${failure()}`);
       await volume.rebuilder?.finish();
       return volume.label;
     };
     const label = await rig.with(read, { ...this.config.mount, ...options }, drives);
     for (const drive of rig.drives) drive.onChange = undefined;
     const { code, findings, summary } = await rig.fsck({ drives });
-    if (code !== 0) throw new Error(`fsck: ${findings[0] ? describeFinding(findings[0], false) : summary}`);
+    if (code !== 0) throw new Harm('damage', `fsck: ${findings[0] ? describeFinding(findings[0], false) : summary}`);
     return label;
   }
 
@@ -141,7 +169,7 @@ export class Harness {
       return this.check(rig, without(goneAtCrash), expected, { degraded: true });
     } else await this.check(rig, rig.named, expected);
     const { code, findings, summary } = await rig.run(checkUnmounted(rig.named, rig.machine, false));
-    if (code !== 0) throw new Error(`device-check: ${findings[0]?.what ?? summary}`);
+    if (code !== 0) throw new Harm('damage', `device-check: ${findings[0]?.what ?? summary}`);
     tally.degraded++;
     await this.check(rig, without(random.below(rig.drives.length)), expected, { degraded: true });
   }
@@ -152,7 +180,7 @@ export class Harness {
       const image = join(folder, 'export.img');
       await exportImage(rig.named, image, rig.machine);
       const { status, output } = await e2fsck(image);
-      if (status !== 0 || output.includes('? no')) throw new Error(`e2fsck: ${output}`);
+      if (status !== 0 || output.includes('? no')) throw new Harm('damage', `e2fsck: ${output}`);
       this.tally.passedE2fsck++;
     } finally {
       rmSync(folder, { recursive: true });

@@ -99,7 +99,7 @@ export async function runSequence(config, tally, kinds, syncs, options) {
   const model = new Model('/w', base.state);
   const harness = new Harness(config, tally, `${config.name} ${kinds} syncs=${syncs}`, options);
   let history = '';
-  await rig.run(async () => {
+  const work = async () => {
     const session = await rig.mount(config.mount);
     const cut = harness.watch(rig, [model], () => history);
     for (const [at, kind] of kinds.entries()) {
@@ -112,7 +112,8 @@ export async function runSequence(config, tally, kinds, syncs, options) {
       cut(2);
     }
     await session.abandon();
-  });
+  };
+  await tally.notingBugs(harness.name, () => rig.run(work));
   await harness.verifyAll();
 }
 
@@ -218,7 +219,8 @@ export async function runRandom(config, tally, seed, { operations = 40, mounts =
       await rig.sleep(4000);
       tally.cover(coverageOf(session));
     };
-    await rig.with(work, { ...config.mount, destage: random.pick(DESTAGE_POLICIES) });
+    const destage = random.pick(DESTAGE_POLICIES);
+    await tally.notingBugs(harness.name, () => rig.with(work, { ...config.mount, destage }));
     for (const model of models) model.noteDurable();
     cut(2);
     await harness.verifyAll();
@@ -255,6 +257,6 @@ export async function runRebuild(config, tally, seed, options) {
     await Promise.all([volume.rebuilder.finish(), writing]);
     tally.cover({ rebuilds: 1 });
   };
-  await rig.with(work, { ...config.mount, degraded: true }, survivors);
+  await tally.notingBugs(harness.name, () => rig.with(work, { ...config.mount, degraded: true }, survivors));
   await harness.verifyAll();
 }

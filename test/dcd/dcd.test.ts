@@ -11,61 +11,39 @@ import { foreground, readBlocks, slice } from '../../src/device/block-device.js'
 import { seededEnvironment } from '../../src/sim/clocks.js';
 import { SimulatedDrive } from '../../src/sim/drive.js';
 import { MemoryMedium } from '../../src/sim/medium.js';
-import { itHoldsOnlyWith } from '../support/mutant.js';
+import { itHolds } from '../support/controls.js';
 import { failureOf, SEED } from '../support/seed.js';
-import { Bench, stamped } from './scenarios.js';
+import { Bench, crashTwice, forgeHeader, loseSealedPayload, randomCrashes, stamped } from './scenarios.js';
 
 describe('the DCD log', () => {
-  const SCENARIOS = 'test/dcd/scenarios.ts';
+  const LOST = /: a synced write is lost/;
+  const REORDERED = /: a write is lost, and one ordered after it is not/;
+  const EITHER = /: a synced write is lost|: a write is lost, and one ordered after it is not/;
 
-  itHoldsOnlyWith('keeps what was synced, and the order of the rest, at every power cut', SCENARIOS, 'randomCrashes', {
-    'when a record may overwrite the end of a durable one': [
-      'src/dcd/head.ts',
-      'this.offset += 1 + blockCount;',
-      'this.offset += Math.max(1, blockCount);',
-    ],
-    'when records are destaged before they are durable': [
-      'src/dcd/destager.ts',
-      'await this.makeDurable(batch.flat());',
-    ],
-    'when log space is reused before the destaged blocks are durable': ['src/dcd/log.ts', ', home.sync()]', ']'],
-    'when a superseded copy stays in an older segment': [
-      'src/dcd/log-map.ts',
-      'if (superseded !== undefined) this.setState(superseded, SlotState.Dead);',
-    ],
-    'when a bypass write does not wait for earlier ordering points': [
-      'src/dcd/dcd.ts',
-      'if (this.log.durableSequence < this.orderedSequence) await this.log.sync();',
-    ],
-    'when the ordering point after a bypass write is not a real sync': [
-      'src/dcd/dcd.ts',
-      'if (!this.bypassed.isClean) await this.bypassed.cover();',
-    ],
-    'when a bypass write may pass a logged copy': ['src/dcd/dcd.ts', '!this.log.map.holdsAny(run) && '],
-    'when a bypass write may pass a discard': ['src/dcd/dcd.ts', ' && !this.destager.awaitsDiscard(run)'],
-    'when a discard goes home at once': [
-      'src/dcd/dcd.ts',
-      'this.destager.discardLater(run);',
-      'await this.home.discard(run.start, run.count);',
-    ],
-  });
+  itHolds('keeps what was synced, and the order of the rest, at every power cut', randomCrashes, [
+    { without: 'records-apart', harm: /: damage: (record|block) \d+ of the DCD log/ },
+    { without: 'durable-before-destage', harm: REORDERED },
+    { without: 'durable-before-destage', stoppedBy: 'only durable records are destaged' },
+    { without: 'home-before-anchor', harm: LOST },
+    { without: 'one-logged-copy', harm: EITHER },
+    { without: 'order-before-bypass', harm: REORDERED },
+    { without: 'order-after-bypass', harm: REORDERED },
+    { without: 'no-bypass-of-logged', harm: EITHER },
+    { without: 'no-bypass-of-discard', harm: EITHER },
+    { without: 'discard-after-durable', harm: EITHER },
+  ]);
 
-  itHoldsOnlyWith('never revives records from beyond an earlier break', SCENARIOS, 'crashTwice', {
-    'without a new epoch': ['src/dcd/log.ts', 'this.head.epoch++;'],
-  });
+  itHolds('never revives records from beyond an earlier break', crashTwice, [
+    { without: 'new-epoch', harm: /^records from beyond the first crash came back$/ },
+  ]);
 
-  itHoldsOnlyWith('never takes file data for a record header', SCENARIOS, 'forgeHeader', {
-    'without escaping': ['src/dcd/log.ts', 'startsWithMagic(copy, RECORD_MAGIC)', 'false'],
-  });
+  itHolds('never takes file data for a record header', forgeHeader, [
+    { without: 'escaped-magic', harm: /^file data was taken for a record$/ },
+  ]);
 
-  itHoldsOnlyWith(
-    'never takes an old version of a self-checksummed block for a new one',
-    SCENARIOS,
-    'loseSealedPayload',
-    {
-      'when blocks are checked by a CRC': ['src/base/crc.ts', 'return xxh32(data);', 'return crc32c(data);'],
-    },
-  );
+  itHolds('never takes an old version of a self-checksummed block for a new one', loseSealedPayload, [
+    { without: 'block-hash-is-no-crc', harm: /^version \d+ came back/ },
+  ]);
 
   it('reads back the last write of every block, under each policy and through remounts', async () => {
     const step = fc.record({

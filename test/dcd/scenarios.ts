@@ -1,7 +1,7 @@
 /** Crash scenarios for the DCD alone. Every sector that they write carries the number of its write. */
 import { blockAt, newBlocks, range } from '../../src/base/blocks.js';
 import { seal } from '../../src/base/crc.js';
-import { messageOf } from '../../src/base/errors.js';
+import { Damage } from '../../src/base/errors.js';
 import { Activity } from '../../src/base/idle.js';
 import { Dcd } from '../../src/dcd/dcd.js';
 import { EntryKind, entryAt, RECORD_MAGIC, RecordHeader } from '../../src/dcd/format.js';
@@ -71,7 +71,9 @@ async function violation(media, history, synced) {
     const stale = stampsOf(block).find(
       (stamp) => stamp < last + 1 || (stamp > 0 && !covers(history[stamp - 1], block)),
     );
-    if (stale !== undefined) return `block ${block} holds write ${stale}, but write ${last + 1} had to survive`;
+    if (stale === undefined) continue;
+    const harm = last < synced ? 'a synced write is lost' : 'a write is lost, and one ordered after it is not';
+    return `${harm}: block ${block} holds write ${stale} for write ${last + 1}`;
   }
   return undefined;
 
@@ -128,7 +130,7 @@ async function randomRun(seed) {
     }
   }
   for (const state of cuts) {
-    const fault = await violation(...state).catch(messageOf);
+    const fault = await violation(...state);
     if (fault) return `seed ${seed}: ${fault}`;
   }
   return undefined;
@@ -136,7 +138,10 @@ async function randomRun(seed) {
 
 export async function randomCrashes() {
   for (const run of range(36)) {
-    const fault = await randomRun(1000 * SEED + run).catch(messageOf);
+    const fault = await randomRun(1000 * SEED + run).catch((error) => {
+      if (!(error instanceof Damage)) throw error;
+      return `seed ${1000 * SEED + run}: damage: ${error.message}`;
+    });
     if (fault) return fault;
   }
   return undefined;

@@ -9,7 +9,7 @@ describe('real mounts on a lying drive', () => {
   for (const [name, stack] of Object.entries(STACKS)) {
     const isProtected = name.includes('-o discreet');
     it(
-      isProtected ? `come back whole with ${name}` : `control: do not with ${name}`,
+      isProtected ? `come back whole with ${name}` : `contrast: do not with ${name}`,
       seeded(async function (seed) {
         needs(this, 'fuse', ...(name.includes('ext4') ? ['loop', 'e2fsck'] : []));
         if (isProtected) for (const cut of [0, 1]) expect(await survivesCut(stack, 100 * seed + cut)).to.equal(true);
