@@ -2,6 +2,8 @@ import { crc32c } from '@node-rs/crc32';
 
 import { xxh32 } from '@node-rs/xxhash';
 
+import { protections } from './protections.js';
+
 export { crc32c };
 
 /**
@@ -9,7 +11,7 @@ export { crc32c };
  * as ext4's superblock and extent blocks do, has the same one, so a lost write would go unnoticed.
  */
 export function blockHash(data: Buffer): number {
-  return xxh32(data);
+  return protections.isOn('block-hash-is-no-crc') ? xxh32(data) : crc32c(data);
 }
 
 /** CRC-32C as ext4 and JBD2 chain it: the register's value, with no inversion on the way in or out. */
