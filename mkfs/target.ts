@@ -29,7 +29,7 @@ export class Target {
   ) {}
 
   /** Creates the file if there is none and `mayCreate` is set. Nothing else is changed yet. */
-  static async open(path: string, mayCreate: boolean, force: boolean): Promise<Target> {
+  static async open(path: string, { mayCreate, force }: { mayCreate: boolean; force: boolean }): Promise<Target> {
     const isNew = !fs.existsSync(path);
     if (isNew && !mayCreate) throw new Refusal(`${path} does not exist; give --size to create it`);
     if (isNew && path.startsWith('/dev/') && !path.startsWith('/dev/shm/'))
@@ -41,9 +41,9 @@ export class Target {
         `cannot create ${path}: ${codeOf(error) === 'ENOENT' ? 'its folder does not exist' : messageOf(error)}`,
       );
     }
-    const target = new Target(FileDevice.open(path, false), isNew);
+    const target = new Target(FileDevice.open(path, { readOnly: false }), isNew);
     try {
-      await lock(target.device, false);
+      await lock(target.device, { shared: false });
       const contents = force ? undefined : target.contents();
       if (contents) throw new Refusal(`${path} already holds ${contents}; pass --force to erase it`);
     } catch (error) {

@@ -4,6 +4,7 @@ import { nearest, oneOf } from '../base/text.js';
 import { DESTAGE_POLICIES } from '../dcd/policies.js';
 import type { MountFlag } from '../fuse/mounting.js';
 import type { SessionOptions } from '../volume/session.js';
+import { applyGeneric, atimePolicyOf, GENERIC, IGNORED, SHOWN_BY_KERNEL } from './generic-options.js';
 
 export interface MountOptions {
   session: Omit<SessionOptions, 'environment' | 'host'>;
@@ -90,61 +91,6 @@ const OPTIONS: Option[] = [
   },
 ];
 
-/** Each generic option, and the flags that it sets and clears. */
-const GENERIC: Record<string, [MountFlag[], MountFlag[]]> = {
-  ro: [['ro'], []],
-  rw: [[], ['ro']],
-  nosuid: [['nosuid'], []],
-  suid: [[], ['nosuid']],
-  nodev: [['nodev'], []],
-  dev: [[], ['nodev']],
-  noexec: [['noexec'], []],
-  exec: [[], ['noexec']],
-  sync: [['sync'], []],
-  async: [[], ['sync']],
-  dirsync: [['dirsync'], []],
-  nosymfollow: [['nosymfollow'], []],
-  noatime: [['noatime'], ['strictatime']],
-  atime: [[], ['noatime']],
-  relatime: [[], ['noatime', 'strictatime']],
-  strictatime: [['strictatime'], ['noatime']],
-  nodiratime: [['nodiratime'], []],
-  diratime: [[], ['nodiratime']],
-};
-
-/** They are for mount(8) and systemd, or they ask for what dcdfs does anyway. */
-const IGNORED = [
-  ...[
-    'defaults',
-    'auto',
-    'noauto',
-    'nofail',
-    '_netdev',
-    'user',
-    'users',
-    'nouser',
-    'owner',
-    'group',
-    'comment',
-    'silent',
-    'loud',
-  ],
-  ...[
-    'lazytime',
-    'nolazytime',
-    'norelatime',
-    'nostrictatime',
-    'iversion',
-    'noiversion',
-    'nomand',
-    'acl',
-    'user_xattr',
-    'discard',
-    'barrier',
-  ],
-  ...['errors=remount-ro', 'default_permissions'],
-];
-
 export const MOUNT_OPTION_HELP: [string, string][] = [
   ...OPTIONS.map(({ usage, help }): [string, string] => [usage, help]),
   [Object.keys(GENERIC).join(', '), 'As for any filesystem.'],
@@ -153,31 +99,35 @@ export const MOUNT_OPTION_HELP: [string, string][] = [
 
 const nameOf = (usage: string): string => usage.split(/[[=]/)[0];
 
-export function parseMountOptions(typed: string): MountOptions {
-  const options: MountOptions = { session: {}, flags: new Set(), driver: 'kernel' };
-  // A comma inside quotes belongs to a value, as in x-systemd.requires="a,b".
-  for (const word of typed.match(/(?:[^,"]|"[^"]*"?)+/g) ?? []) {
-    const [name, value] = word.split(/=(.*)/s).map((part) => part.trim());
-    const option = OPTIONS.find(({ usage }) => nameOf(usage) === name);
-    if (option && (value === undefined || option.usage.includes('='))) option.apply(options, value);
-    else if (Object.hasOwn(GENERIC, name) && value === undefined) {
-      for (const flag of GENERIC[name][0]) options.flags.add(flag);
-      for (const flag of GENERIC[name][1]) options.flags.delete(flag);
-    } else if (!isIgnored(name, word.trim(), typed)) {
-      const guess = nearest(name, [...OPTIONS.map(({ usage }) => nameOf(usage)), ...Object.keys(GENERIC), ...IGNORED]);
-      throw new Refusal(
-        `unknown mount option '${word.trim()}'; ${guess ? `did you mean '${guess}'?` : 'dcdfs mount --help lists the options'}`,
-      );
-    }
-  }
-  const { flags } = options;
-  const atime = flags.has('noatime') ? 'noatime' : flags.has('strictatime') ? 'strictatime' : 'relatime';
-  Object.assign(options.session, { readOnly: flags.has('ro'), atime, noDirectoryAtime: flags.has('nodiratime') });
-  return options;
+/** A comma inside quotes belongs to a value, as in x-systemd.requires="a,b". */
+function wordsOf(typed: string): string[] {
+  const words = typed.match(/(?:[^,"]|"[^"]*"?)+/g) ?? [];
+  return words.map((word) => word.trim()).filter(Boolean);
 }
 
-function isIgnored(name: string, word: string, all: string): boolean {
-  // For a remount, mount(8) adds the options that the kernel shows.
-  const isKernels = ['user_id', 'group_id', 'blksize'].includes(name) && all.split(',').includes('remount');
-  return word === '' || IGNORED.includes(name) || IGNORED.includes(word) || /^x-/i.test(name) || isKernels;
+function unknownOption(word: string, name: string): Refusal {
+  const names = [...OPTIONS.map(({ usage }) => nameOf(usage)), ...Object.keys(GENERIC), ...IGNORED];
+  const guess = nearest(name, names);
+  const cure = guess ? `did you mean '${guess}'?` : 'dcdfs mount --help lists the options';
+  return new Refusal(`unknown mount option '${word}'; ${cure}`);
+}
+
+/** With `sloppy`, as for `mount -s`, an unknown option is passed over. A wrong value of a known one is still refused. */
+export function parseMountOptions(typed: string, { sloppy = false } = {}): MountOptions {
+  const options: MountOptions = { session: {}, flags: new Set(), driver: 'kernel' };
+  const words = wordsOf(typed);
+  const ignored = words.includes('remount') ? [...IGNORED, ...SHOWN_BY_KERNEL] : IGNORED;
+  for (const word of words) {
+    const [name, value] = word.split(/=(.*)/s).map((part) => part.trim());
+    const option = OPTIONS.find(({ usage }) => nameOf(usage) === name);
+    const isIgnored = ignored.includes(name) || ignored.includes(word) || /^x-/i.test(name);
+    if (option && (value === undefined || option.usage.includes('='))) option.apply(options, value);
+    else if (Object.hasOwn(GENERIC, name) && value === undefined) applyGeneric(options.flags, name);
+    else if (!isIgnored && !sloppy) throw unknownOption(word, name);
+  }
+  const { flags, session } = options;
+  session.readOnly = flags.has('ro');
+  session.atime = atimePolicyOf(flags);
+  session.noDirectoryAtime = flags.has('nodiratime');
+  return options;
 }

@@ -17,8 +17,8 @@ import { daemonStats } from './stats.js';
 const MAX_KEPT_SEEKS = 100_000;
 
 export async function simService(image: string, options: Partial<DriveOptions>): Promise<Service> {
-  const locked = FileDevice.open(image, false);
-  await lock(locked, false);
+  const locked = FileDevice.open(image, { readOnly: false });
+  await lock(locked, { shared: false });
   if (locked.blockCount === 0) throw new Refusal(`${image} is empty; give it a size first, as with truncate -s 1G`);
   const fd = fs.openSync(image, 'r+');
   const drive = new SimulatedDrive(new FileMedium(fd), preciseClock, options);

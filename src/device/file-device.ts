@@ -24,7 +24,7 @@ export class FileDevice implements BlockDevice {
     this.blockCount = Math.floor(sizeOfFile(fd) / BLOCK_BYTES);
   }
 
-  static open(path: string, readOnly: boolean): FileDevice {
+  static open(path: string, { readOnly }: { readOnly: boolean }): FileDevice {
     try {
       const stat = fs.statSync(path);
       if (!stat.isFile() && !stat.isBlockDevice()) throw new Error('it is neither an image file nor a block device');

@@ -64,7 +64,7 @@ export function discardRange(fd: number, offsetBytes: number, lengthBytes: numbe
 }
 
 /** Returns false when someone else holds the lock. */
-export function tryLock(fd: number, shared: boolean): boolean {
+export function tryLock(fd: number, { shared }: { shared: boolean }): boolean {
   if (c.flock()(fd, (shared ? LOCK_SH : LOCK_EX) | LOCK_NB) === 0) return true;
   const error = lastError();
   if (error.code === 'EAGAIN') return false;

@@ -50,10 +50,13 @@ export function mountPointOf(file: string): string | undefined {
 }
 
 /** A daemon that has been unmounted raises the file's flag while it closes, and that is worth waiting for. */
-export async function lock(device: FileDevice, shared: boolean, graceMs = GRACE_MS): Promise<void> {
+export async function lock(
+  device: FileDevice,
+  { shared, graceMs = GRACE_MS }: { shared: boolean; graceMs?: number },
+): Promise<void> {
   const startMs = performance.now();
   let patienceMs = graceMs;
-  while (!(tryLock(device.fd, shared) && (shared || device.claim()))) {
+  while (!(tryLock(device.fd, { shared }) && (shared || device.claim()))) {
     const waitedMs = performance.now() - startMs;
     const isClosing = isFileFlagRaised(device.fd);
     if (isClosing) patienceMs = Math.min(MAX_CLOSING_MS, waitedMs + GRACE_MS);
@@ -82,7 +85,7 @@ export class VolumeFiles {
         const device = files.tryOpen(name, access !== 'write');
         files.drives.push({ name, device });
         if (device instanceof FileDevice && access !== 'peek')
-          await lock(device, access !== 'write', access === 'readNow' ? 0 : GRACE_MS);
+          await lock(device, { shared: access !== 'write', graceMs: access === 'readNow' ? 0 : GRACE_MS });
       }
     } catch (error) {
       files.close();
@@ -118,7 +121,7 @@ export class VolumeFiles {
   /** A drive that cannot be opened may be one that the volume can do without. */
   private tryOpen(name: string, readOnly: boolean): FileDevice | Refusal {
     try {
-      const device = FileDevice.open(name, readOnly);
+      const device = FileDevice.open(name, { readOnly });
       this.devices.push(device);
       return device;
     } catch (error) {

@@ -12,7 +12,7 @@ describe('an image file', () => {
   it('goes on after short reads and writes', async () => {
     box.sh('truncate -s 1M d.img');
     const { read, write } = fs;
-    const device = FileDevice.open(box.path('d.img'), false);
+    const device = FileDevice.open(box.path('d.img'), { readOnly: false });
     const shortened =
       (call) =>
       (fd, data, at, length, ...rest) =>
@@ -30,7 +30,7 @@ describe('an image file', () => {
 
   it('names the block when the file has shrunk under it', async () => {
     box.sh('truncate -s 1M d.img');
-    const device = FileDevice.open(box.path('d.img'), false);
+    const device = FileDevice.open(box.path('d.img'), { readOnly: false });
     box.sh('truncate -s 8K d.img');
     expect((await failureOf(readBlocks(device, 0, 4))).message).to.contain(
       'read of block 2 failed: it lies past the end',
