@@ -105,7 +105,7 @@ export async function mkfs(volume: string, request: MkfsRequest, contents?: Cont
   try {
     for (const [index, each] of paths.entries()) {
       const mayCreate = request.sizeBytes !== undefined || contents !== undefined || index === driveCount;
-      targets.push(await Target.open(each, mayCreate, request.force ?? false));
+      targets.push(await Target.open(each, { mayCreate, force: request.force ?? false }));
     }
     const planned = plan(targets.slice(0, driveCount), targets[driveCount], request, contents?.homeBlocks);
     const journalBlocks = journalBlocksFor(homeBlocksOf(planned), toBlocks(request.journalBytes));

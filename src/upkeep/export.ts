@@ -85,7 +85,7 @@ function createOutput(output: string): FileDevice {
       `cannot create an image in ${path.dirname(output)}: ${codeOf(error) === 'ENOENT' ? 'that folder does not exist' : messageOf(error)}`,
     );
   }
-  return FileDevice.open(output, false);
+  return FileDevice.open(output, { readOnly: false });
 }
 
 /** Returns whether the filesystem was damaged. The image gets its name only once it is whole. */

@@ -35,9 +35,9 @@ export async function importImage(
   progress?: Progress,
 ): Promise<SharedFields> {
   refuseRepeats([image, ...splitVolume(volume)]);
-  const source = FileDevice.open(image, true);
+  const source = FileDevice.open(image, { readOnly: true });
   try {
-    await lock(source, true);
+    await lock(source, { shared: true });
     if (!source.claim()) throw new Refusal(`${image} is in use by the kernel; unmount it first`);
     const superblock = await describingSuperblock(source);
     if (superblock.blockCount > source.blockCount && isSuperblockSealed(superblock)) {

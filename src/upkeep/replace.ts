@@ -13,7 +13,7 @@ import type { Volume } from '../volume/volume.js';
 async function wasMember(path: string, volume: Volume): Promise<boolean> {
   let device: FileDevice | undefined;
   try {
-    device = FileDevice.open(path, true);
+    device = FileDevice.open(path, { readOnly: true });
     return (await readLabel(device, path)).label.uuid.equals(volume.label.uuid);
   } catch {
     return false;
@@ -29,7 +29,7 @@ async function enrol(volume: Volume, files: VolumeFiles, path: string, force: bo
     throw new Refusal(`${path} is a working member of the volume; give a new drive`);
   rebuilder.placeFor(path, Infinity);
   files.release(path);
-  const target = await Target.open(path, true, force || (await wasMember(path, volume)));
+  const target = await Target.open(path, { mayCreate: true, force: force || (await wasMember(path, volume)) });
   try {
     if (target.blockCount === 0) target.planSize(rebuilder.neededBlocks);
     rebuilder.placeFor(path, target.blockCount);

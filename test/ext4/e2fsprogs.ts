@@ -29,7 +29,7 @@ export async function checkExport(box, rig) {
 
 /** Opens a plain ext4 image, runs `work` and closes it. */
 export async function withImage(file, work) {
-  const device = FileDevice.open(file, false);
+  const device = FileDevice.open(file, { readOnly: false });
   try {
     const filesystem = await openFilesystem(device, systemEnvironment, {});
     return await work(new Paths(filesystem)).finally(() => filesystem.close());

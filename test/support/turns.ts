@@ -16,7 +16,7 @@ const unlock = (fd) => checked(c.flock()(fd, LOCK_UN));
 
 function lock(fd, { shared }) {
   const deadline = Date.now() + PATIENCE_MS;
-  while (!tryLock(fd, shared)) {
+  while (!tryLock(fd, { shared })) {
     if (Date.now() > deadline) throw new Error('the test in the other process did not give up its turn');
     Atomics.wait(pause, 0, 0, 5);
   }

@@ -127,7 +127,7 @@ describe('grow', () => {
     async function imported(options) {
       const rig = await Rig.format({ dataBlocks: 8192 });
       box.sh(`mke2fs -q -t ext4 -b 4096 -I 256 -J size=4 -O metadata_csum,64bit ${options} made.img 8192`);
-      const source = FileDevice.open(box.path('made.img'), true);
+      const source = FileDevice.open(box.path('made.img'), { readOnly: true });
       const contents = await readBlocks(source, 0, 8192).finally(() => source.close());
       await rig.run(formatVolume(rig.named, rig.label, rig.environment, (home) => home.write(0, contents)));
       return rig;

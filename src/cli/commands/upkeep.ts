@@ -23,7 +23,7 @@ function offline(
 /** Whether this is the new drive of a rebuild that was cut short. */
 async function isBeingRebuilt(drive: string): Promise<boolean> {
   if (!fs.existsSync(drive)) return false;
-  const device = FileDevice.open(drive, true);
+  const device = FileDevice.open(drive, { readOnly: true });
   const found = await readLabel(device, drive).catch(() => undefined);
   device.close();
   return found !== undefined && found.label.rebuilding === found.label.member;
