@@ -4,7 +4,7 @@ import path from 'node:path';
 import { GIB, quantile, range } from '../src/base/blocks.js';
 import { formatTable } from '../src/cli/terminal.js';
 import { CLI, ours } from './contenders.js';
-import { formatSeconds } from './report.js';
+import { formatSeconds } from './results.js';
 import { evict, inScratch, run, shell } from './shell.js';
 import { Stage } from './stage.js';
 

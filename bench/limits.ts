@@ -6,7 +6,7 @@ import * as dcdfs from 'dcdfs';
 import { GIB, KIB, MIB, range } from '../src/base/blocks.js';
 import { ask, findMount } from '../src/daemon/control.js';
 import { CLI, ours } from './contenders.js';
-import { formatSeconds } from './report.js';
+import { formatSeconds } from './results.js';
 import { inScratch, run, timed } from './shell.js';
 import { Stage } from './stage.js';
 import { postmark, streamWrite, type Workload } from './workloads.js';
@@ -39,7 +39,7 @@ async function fillLog(folder: string): Promise<number> {
 async function mountTimes(scratch: string, sizeGib: number): Promise<void> {
   const stage = new Stage(scratch, ours(), 'disk');
   const { folder } = stage;
-  await stage.prepare(sizeGib * GIB, async () => {});
+  await stage.prepare(sizeGib * GIB);
   try {
     const [drive] = stage.drives;
     const clean = await cli('mount', drive, folder);
@@ -70,7 +70,7 @@ async function growth(scratch: string, title: string, workloadOf: (scale: number
   const perUnit: number[] = [];
   for (const scale of [1, 10]) {
     const stage = new Stage(scratch, ours(), 'image');
-    await stage.prepare(8 * GIB, async () => {});
+    await stage.prepare(8 * GIB);
     const work = await workloadOf(scale).start(scratch);
     let peakMib = 0;
     const seconds = await stage.mounted(async (folder) => {

@@ -1,82 +1,114 @@
 /** npm run bench: real mounts, with the peers in the same run. docs/benchmarks.md gives the method. */
 import fs from 'node:fs';
-
 import path from 'node:path';
 import { program } from 'commander';
-import { range } from '../src/base/blocks.js';
+import { range, sum } from '../src/base/blocks.js';
+import { messageOf } from '../src/base/errors.js';
 import { formatTable } from '../src/cli/terminal.js';
-import type { Contender } from './contenders.js';
-import { measure, perform, type Sample } from './measure.js';
-import { formatSeconds, type Result, rowsOf, summarise, writeReport } from './report.js';
-import { inScratch } from './shell.js';
-import { type Experiment, experiments } from './suite.js';
+import { type Contender, ours, released } from './contenders.js';
+import { measure, perform } from './measure.js';
+import { formatSeconds, type Result, terminalRows } from './results.js';
+import { inScratch, timed } from './shell.js';
+import { EXPERIMENTS, type Experiment } from './suite.js';
 
 interface Options {
-  quick?: boolean;
   list?: boolean;
   rounds?: string;
   only?: string;
+  with?: string[];
+  release?: string;
   dir?: string;
-  out: string;
 }
+
+const DEFAULT_GROUPS = ['everyday', 'aged', 'syncs', 'reads', 'image'];
+const MAX_ROUNDS = 3;
+/** A contender that has taken this long over one experiment is not measured again. */
+const PATIENCE_SEC = 6;
 
 program
   .name('npm run bench --')
-  .argument('[EXPERIMENT...]', 'the experiments to run (default: all)')
-  .option('--quick', 'fewer experiments, contenders and rounds')
-  .option('--list', 'list the experiments')
-  .option(
-    '--rounds <COUNT>',
-    'measurements of each contender (default: 3 where it has an aim, otherwise or with --quick 1)',
-  )
-  .option('--only <PATTERN>', 'only the contenders whose names match')
+  .argument('[NAME...]', `experiments or groups (default: ${DEFAULT_GROUPS.join(' ')})`)
+  .option('--list', 'list the groups and their experiments')
+  .option('--rounds <COUNT>', 'measure each contender so often (default: up to 3 times, as time allows)')
+  .option('--only <NAMES>', 'only these contenders, like dcdfs,ext4')
+  .option('--with <OPTIONS>', 'also dcdfs with these mount options', (value, all: string[] = []) => [...all, value])
+  .option('--release <FOLDER>', 'also the build of dcdfs whose programs are in this folder')
   .option('--dir <FOLDER>', 'run the workloads in a folder of your own, and mount nothing')
-  .option('--out <FOLDER>', 'where the JSON and the plots go', 'bench-results')
   .parse();
 const options = program.opts<Options>();
 
+async function contendersOf(experiment: Experiment): Promise<Contender[]> {
+  const only = options.only?.split(',');
+  const chosen = experiment.contenders.filter(({ name }) => only?.includes(name) ?? true);
+  const variants = (options.with ?? []).map((mountOptions) => ours(mountOptions));
+  const release = options.release ? [await released(options.release)] : [];
+  return [...chosen, ...variants, ...release];
+}
+
+/** The order alternates, so that a machine that drifts favours nobody. One that fails drops out. */
 async function compare(experiment: Experiment, scratch: string): Promise<Result> {
-  const contenders = experiment.contenders.filter(({ name }) => new RegExp(options.only ?? '').test(name));
-  const samples = new Map<string, Sample[]>(contenders.map(({ name }) => [name, []]));
-  const isJudged = ({ name }: Contender): boolean =>
-    (experiment.targets ?? []).some(({ of, against }) => of === name || against.includes(name));
-  const rounds = Math.min(experiment.maxRounds ?? Infinity, Number(options.rounds ?? (options.quick ? 1 : 3)));
-  for (const round of range(rounds)) {
-    for (const contender of round % 2 === 0 ? contenders : contenders.toReversed()) {
-      if (round > 0 && !options.rounds && !isJudged(contender)) continue;
-      samples.get(contender.name)?.push(await measure(experiment, contender, scratch));
+  const contenders = new Set(await contendersOf(experiment));
+  const samples: Result['samples'] = {};
+  const spentSec = new Map<Contender, number[]>([...contenders].map((contender) => [contender, []]));
+  for (const round of range(Number(options.rounds ?? MAX_ROUNDS))) {
+    for (const contender of round % 2 === 0 ? [...contenders] : [...contenders].reverse()) {
+      const spent = spentSec.get(contender) as number[];
+      if (!options.rounds && sum(spent) > PATIENCE_SEC) continue;
+      const attempt = async (): Promise<void> => {
+        const sample = await measure(experiment, contender, scratch);
+        samples[contender.name] = [...(samples[contender.name] ?? []), sample];
+      };
+      try {
+        const tookSec = await timed(attempt);
+        spent.push(experiment.measure ? tookSec : (samples[contender.name].at(-1)?.seconds as number));
+      } catch (error) {
+        console.error(`${experiment.name}: ${contender.name} failed: ${messageOf(error)}`);
+        contenders.delete(contender);
+        process.exitCode = 1;
+      }
     }
   }
-  return summarise(experiment, samples);
+  return { name: experiment.name, samples };
 }
 
 /** Nothing is remounted, so what the workload prepared is still cached. */
 async function runInFolder(experiment: Experiment, parent: string, scratch: string): Promise<void> {
   const folder = fs.mkdtempSync(path.join(path.resolve(parent), 'dcdfs-bench-'));
   try {
-    await experiment.workload.prepare?.(folder, scratch);
-    const { seconds } = await (await perform(experiment, scratch))(folder);
+    await experiment.workload.contents?.fill(folder, scratch);
+    const work = await perform(experiment, scratch);
+    const { seconds } = await work(folder);
     console.log(`${experiment.name}: ${formatSeconds(seconds)}, with a warm cache`);
   } finally {
     fs.rmSync(folder, { recursive: true });
   }
 }
 
-const known = experiments(options.quick ?? false);
-const unknown = program.args.find((name) => !known.some((experiment) => experiment.name === name));
-if (unknown) program.error(`there is no experiment '${unknown}'; --list shows them`);
-if (!options.list && !options.dir && process.getuid?.() !== 0)
-  program.error('the peers need root for their loop devices; run as root, or pass --dir');
+function named(wanted: string): Experiment[] {
+  const found = EXPERIMENTS.filter(({ name, group }) => name === wanted || group === wanted);
+  if (found.length === 0) program.error(`there is no experiment or group '${wanted}'; --list shows them`);
+  return found;
+}
 
-const results: Result[] = [];
-await inScratch(async (scratch) => {
-  for (const experiment of known.filter(({ name }) => program.args.length === 0 || program.args.includes(name))) {
-    if (options.list) console.log(experiment.name);
-    else if (options.dir) await runInFolder(experiment, options.dir, scratch);
-    else {
-      results.push(await compare(experiment, scratch));
-      console.log(await formatTable(rowsOf(results[results.length - 1])));
-      await writeReport(options.out, results);
-    }
+function list(): void {
+  for (const group of new Set(EXPERIMENTS.map((experiment) => experiment.group))) {
+    const names = named(group).map(({ name }) => name);
+    console.log(`${group}: ${names.join(' ')}`);
   }
-});
+}
+
+async function runAll(scratch: string): Promise<void> {
+  for (const experiment of chosen) {
+    if (options.dir) {
+      await runInFolder(experiment, options.dir, scratch);
+      continue;
+    }
+    const result = await compare(experiment, scratch);
+    console.log(await formatTable(terminalRows(experiment, result)));
+  }
+}
+
+const chosen = new Set((program.args.length > 0 ? program.args : DEFAULT_GROUPS).flatMap(named));
+if (options.list) list();
+else if (options.dir || process.getuid?.() === 0) await inScratch(runAll);
+else program.error('the peers need root for their loop devices; run as root, or pass --dir');

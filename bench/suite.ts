@@ -1,198 +1,133 @@
-/** The experiments, who takes part in each, and the ratios that dcdfs aims for. */
+/** The experiments, and who takes part in each. Each is a row of a table in docs/benchmarks.md. */
 import { GIB, KIB, MIB } from '../src/base/blocks.js';
 import { bareDisk, btrfs, type Contender, type DriveKind, ext4, fuse2fs, ntfs3g, ours, xfs } from './contenders.js';
+import * as daily from './everyday.js';
 import * as loads from './workloads.js';
-
-export interface Target {
-  /** The contender that is judged. */
-  of: string;
-  /** It is compared with the fastest of these. */
-  against: string[];
-  atLeast: number;
-}
 
 export interface Experiment {
   name: string;
+  title: string;
+  /** The table that it stands in. A group's name selects all of its experiments. */
+  group: string;
   drive: DriveKind;
   workload: loads.Workload;
   contenders: Contender[];
-  targets?: Target[];
-  sizeBytes?: number;
+  /** The contender that speeds are given against. */
+  peer: string;
+  sizeBytes: number;
+  isAged?: boolean;
   /** Run twice before the measurement, each time in a mount of its own and followed by ten seconds of idleness. */
   rehearsal?: loads.Workload;
   /** `work` leaves the unmount out. `response` is the mean response time. The default is mounted to unmounted. */
   measure?: 'work' | 'response';
-  inQuick?: boolean;
-  /** For an experiment that takes minutes. */
-  maxRounds?: number;
 }
 
-/** An append and a flush on the reference disk. */
-export const FLOOR_MS = 4.4;
+type Row = [name: string, title: string, workload: loads.Workload, rest?: Partial<Experiment>];
 
 const dcdfs = ours();
+const lazy = ours('discreet=lazy', { drive: 'lying' });
 const discreet = ours('discreet', { drive: 'lying' });
-const KERNELS = [ext4, xfs, btrfs];
-const ON_IMAGE = [dcdfs, ext4, fuse2fs, ntfs3g];
-const FUSE_PEERS = ['fuse2fs', 'ntfs-3g'];
-const beats = (against: string[], atLeast: number, of = dcdfs): Target => ({ of: of.name, against, atLeast });
 
-export function experiments(isQuick: boolean): Experiment[] {
-  const full = <T>(items: T[]): T[] => (isQuick ? [] : items);
-  const scaled = (count: number): number => (isQuick ? count / 2 : count);
-  const policies = [ours('destage=last-write-first'), ours('destage=least-valid')];
-  const all: Experiment[] = [
-    {
-      name: 'varmail-1',
-      drive: 'disk',
-      workload: loads.varmail(1, scaled(200)),
-      contenders: [
-        dcdfs,
-        discreet,
-        ext4,
-        ...full([xfs, btrfs, ours('nodcd'), ours('noodsc'), ours('data=journal'), ours('', { hasLogDrive: true })]),
-        ...full([
-          ours('discreet=strict,nodcd', { drive: 'lying' }),
-          ours('', { drive: 'uncached' }),
-          { ...ext4, name: 'ext4 (uncached)', drive: 'uncached' as const },
-        ]),
-      ],
-      targets: [beats(['ext4'], 5), beats(['ext4'], 0.8, discreet)],
-      inQuick: true,
-    },
-    {
-      name: 'varmail-16',
-      drive: 'disk',
-      workload: loads.varmail(16, scaled(960)),
-      contenders: [dcdfs, discreet, ...KERNELS, ...full([ours('nodcd')])],
-      targets: [beats(['ext4', 'xfs', 'btrfs'], 4), beats(['ext4'], 1.2, discreet)],
-      inQuick: true,
-    },
-    {
-      name: 'varmail-full-log',
-      drive: 'disk',
-      workload: loads.varmail(1, 4800),
-      contenders: [dcdfs, ext4, ...policies],
-      targets: [beats(['ext4'], 2)],
-      maxRounds: 1,
-    },
-    ...[128 * KIB, MIB, 8 * MIB].map((sizeBytes) => ({
-      name: `varmail-${sizeBytes < MIB ? `${sizeBytes / KIB}k` : `${sizeBytes / MIB}m`}`,
-      drive: 'disk' as const,
-      workload: loads.varmail(1, sizeBytes > MIB ? 20 : 60, sizeBytes),
-      contenders: [dcdfs, discreet, ext4],
-    })),
-    {
-      name: 'bursts',
-      drive: 'disk',
-      workload: loads.bursts(scaled(6)),
-      contenders: [dcdfs, bareDisk, ext4, ...full([xfs, btrfs, ours('nodcd')])],
-      measure: 'response',
-      targets: [beats(['floor'], 0.8), beats([bareDisk.name], 0.8)],
-      inQuick: true,
-    },
-    {
-      name: 'postmark-disk',
-      drive: 'disk',
-      workload: loads.postmark(2000, 8000),
-      contenders: [dcdfs, ours('discreet'), ...KERNELS, ours('nodcd'), ours('noodsc'), ours('data=journal')],
-      targets: [beats([dcdfs.name], 1 / 1.1, ours('discreet')), beats(['dcdfs noodsc'], 1 / 1.05)],
-    },
-    {
-      name: 'webserver',
-      drive: 'disk',
-      workload: loads.webserver(40),
-      contenders: [dcdfs, ours('discreet'), ...KERNELS],
-    },
-    {
-      name: 'unpack-build',
-      drive: 'disk',
-      workload: loads.unpackAndBuild(100),
-      contenders: [dcdfs, ours('discreet'), ...KERNELS],
-    },
-    ...[1, 4, 8].map((users) => ({
-      name: `untar-${users}-disk`,
-      drive: 'disk' as const,
-      workload: loads.untarCopyRemove(users, 500),
-      contenders: [dcdfs, ...KERNELS],
-    })),
-    { name: 'stream-write-disk', drive: 'disk', workload: loads.streamWrite(256), contenders: [dcdfs, ext4] },
-    { name: 'stream-read-disk', drive: 'disk', workload: loads.streamRead(256), contenders: [dcdfs, ext4] },
-    {
-      name: 'cold-read',
-      drive: 'disk',
-      workload: loads.scatteredRead(),
-      rehearsal: loads.scatteredRead(),
-      contenders: [dcdfs, ext4, ...full([xfs, btrfs, ours('noodsc')])],
-      measure: 'work',
-      targets: [beats(['ext4'], 10)],
-      inQuick: true,
-    },
-    {
-      name: 'cold-read-varied',
-      drive: 'disk',
-      workload: loads.scatteredRead(0.1),
-      rehearsal: loads.scatteredRead(),
-      contenders: [dcdfs, ext4],
-      measure: 'work',
-      targets: [beats(['ext4'], 3)],
-    },
-    {
-      name: 'cold-read-once',
-      drive: 'disk',
-      workload: loads.scatteredRead(),
-      contenders: [dcdfs, ours('noodsc'), ext4],
-      measure: 'work',
-      targets: [beats(['dcdfs noodsc'], 1 / 1.05)],
-    },
-    {
-      name: 'program-start',
-      drive: 'disk',
-      workload: loads.programStart(),
-      rehearsal: loads.programStart(),
-      contenders: [dcdfs, ours('noodsc'), ext4],
-      measure: 'work',
-    },
-    {
-      name: 'postmark-image',
-      drive: 'image',
-      workload: loads.postmark(2000, 8000),
-      contenders: [...ON_IMAGE, ...full([ours('driver=fuse-native')])],
-      targets: [beats(FUSE_PEERS, 1.5)],
-      inQuick: true,
-    },
-    {
-      name: 'untar-image',
-      drive: 'image',
-      workload: loads.untarCopyRemove(1, 3000),
-      contenders: [...ON_IMAGE, ...full([ours('driver=fuse-native')])],
-      targets: [beats(FUSE_PEERS, 1.5)],
-      inQuick: true,
-    },
-    {
-      name: 'varmail-image',
-      drive: 'image',
-      workload: loads.varmail(1, 1200),
-      contenders: ON_IMAGE,
-      targets: [beats(['ext4'], 1)],
-      inQuick: true,
-    },
-    {
-      name: 'stream-write-image',
-      drive: 'image',
-      workload: loads.streamWrite(256),
-      contenders: [...ON_IMAGE, ...full([ours('noodsc')])],
-      targets: [beats(FUSE_PEERS, 1)],
-      inQuick: true,
-    },
-    {
-      name: 'stream-read-image',
-      drive: 'image',
-      workload: loads.streamRead(256),
-      contenders: ON_IMAGE,
-      targets: [beats(FUSE_PEERS, 1)],
-      inQuick: true,
-    },
-  ];
-  return all.filter(({ inQuick }) => inQuick || !isQuick).map((experiment) => ({ sizeBytes: GIB, ...experiment }));
+function group(name: string, common: Partial<Experiment>, rows: Row[], suffix = ''): Experiment[] {
+  const defaults = { group: name, drive: 'disk' as const, contenders: [dcdfs, ext4], peer: 'ext4', sizeBytes: GIB };
+  return rows.map(([row, title, workload, rest]) => ({
+    ...defaults,
+    ...common,
+    name: row + suffix,
+    title,
+    workload,
+    ...rest,
+  }));
 }
+
+function everyday(scale: number): Row[] {
+  const count = (base: number): string => (base * scale).toLocaleString('en');
+  return [
+    ['tar', `\`tar c\` of ${count(3000)} files`, daily.tarTree(3000 * scale)],
+    ['find', `\`find -size\` over ${count(12_000)} files`, daily.findBySize(12_000 * scale)],
+    ['photos', `\`cat\` of ${count(150)} photos`, daily.readPhotos(150 * scale)],
+    ['rm', `\`rm -r\` of ${count(12_000)} files`, daily.removeTree(12_000 * scale)],
+    ['unpack', `Unpack ${count(12_000)} files`, daily.unpackTree(12_000 * scale)],
+    ['untar', `Untar, copy and remove ${count(3000)} files`, loads.untarCopyRemove(1, 3000 * scale)],
+    ['postmark', `postmark, ${count(2000)} files`, loads.postmark(2000 * scale, 8000 * scale)],
+    ['varmail', `varmail, ${count(200)} fsyncs`, loads.varmail(1, 200 * scale)],
+  ];
+}
+
+const rehearsed = (rehearsal: loads.Workload): Partial<Experiment> => ({ rehearsal, measure: 'work' });
+
+export const EXPERIMENTS: Experiment[] = [
+  ...group('everyday', { contenders: [dcdfs, lazy, ext4, xfs, btrfs] }, everyday(1)),
+  ...group('aged', { isAged: true }, everyday(1), '-aged'),
+  ...group('tenfold', { sizeBytes: 10 * GIB }, everyday(10), '-tenfold'),
+  ...group('syncs', { contenders: [dcdfs, lazy, discreet, ext4] }, [
+    ['varmail-16', 'varmail, 960 fsyncs in 16 threads', loads.varmail(16, 960)],
+    ['sqlite', '50 SQLite commits', daily.sqliteCommits(50)],
+    ['overwrite', '500 random overwrites', daily.randomOverwrites(64, 500)],
+    ['beside-copy', '50 fsyncs beside a copy of 128 MiB', daily.fsyncsBesideCopy(50, 128)],
+    [
+      'bursts',
+      'A small synchronous write, in bursts',
+      loads.bursts(3),
+      { contenders: [dcdfs, ext4, bareDisk], measure: 'response' },
+    ],
+  ]),
+  ...group('reads', {}, [
+    ['random-read', '300 random reads of 4 KiB', daily.randomReads(256, 300)],
+    ['stream-read', 'Read 256 MiB', loads.streamRead(256)],
+    ['cold-read-once', '400 scattered files, for the first time', loads.scatteredRead(), { measure: 'work' }],
+    ['cold-read', 'The same, for the third time', loads.scatteredRead(), rehearsed(loads.scatteredRead())],
+  ]),
+  ...group(
+    'image',
+    { drive: 'image', contenders: [dcdfs, ntfs3g, fuse2fs, ext4], peer: 'ntfs-3g' },
+    [
+      ['postmark', 'postmark', loads.postmark(2000, 8000)],
+      ['untar', 'Untar, copy and remove 3,000 files', loads.untarCopyRemove(1, 3000)],
+      ['varmail', 'varmail, 1,200 fsyncs', loads.varmail(1, 1200)],
+      ['write-4k', 'Write 256 MiB in calls of 4 KiB', loads.streamWrite(256, 4 * KIB)],
+      ['write-1m', 'Write 256 MiB in calls of 1 MiB', loads.streamWrite(256)],
+      ['read', 'Read 256 MiB', loads.streamRead(256)],
+      ['tar', '`tar c` of 3,000 files', daily.tarTree(3000)],
+    ],
+    '-image',
+  ),
+  ...group('more', {}, [
+    ['photos-write', 'Write 150 photos', daily.writePhotos(150)],
+    ['stream-write', 'Write 256 MiB', loads.streamWrite(256)],
+    ['varmail-128k', 'varmail, 60 appends of 128 KiB', loads.varmail(1, 60, 128 * KIB)],
+    ['varmail-1m', 'varmail, 60 appends of 1 MiB', loads.varmail(1, 60, MIB)],
+    ['varmail-8m', 'varmail, 20 appends of 8 MiB', loads.varmail(1, 20, 8 * MIB)],
+    ['webserver', 'webserver', loads.webserver(40)],
+    ['unpack-build', 'Unpack and build 100 C files', loads.unpackAndBuild(100)],
+    ['untar-8', 'Eight users untar, copy and remove 500 files', loads.untarCopyRemove(8, 500)],
+    [
+      'cold-read-varied',
+      '400 scattered files, a tenth of them new',
+      loads.scatteredRead(0.1),
+      rehearsed(loads.scatteredRead()),
+    ],
+    ['program-start', 'A program starts for the third time', loads.programStart(), rehearsed(loads.programStart())],
+  ]),
+  ...group('options', {}, [
+    [
+      'varmail-options',
+      'varmail, 100 fsyncs',
+      loads.varmail(1, 100),
+      {
+        contenders: [
+          dcdfs,
+          ours('nodcd'),
+          ours('data=journal'),
+          ours('', { hasLogDrive: true }),
+          ours('', { drive: 'uncached' }),
+          lazy,
+          discreet,
+          ours('discreet=strict,nodcd', { drive: 'lying' }),
+          ext4,
+          { ...ext4, name: 'ext4 (uncached)', drive: 'uncached' },
+        ],
+      },
+    ],
+  ]),
+];

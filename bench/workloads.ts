@@ -8,21 +8,28 @@ import { Worker } from 'node:worker_threads';
 import { KIB, MIB, range } from '../src/base/blocks.js';
 import { Random } from '../src/sim/random.js';
 import { run, shell } from './shell.js';
+import { archiveOf, type Contents, oneFile, sourceTree, TREE_FILE_BYTES, treePaths } from './trees.js';
 
 export interface Workload {
-  /** Fills the folder before the measured mount. */
-  prepare?(folder: string, scratch: string): Promise<unknown>;
+  contents?: Contents;
+  /** The most space that it takes, with its contents, where that is more than a few MiB. */
+  footprintBytes?: number;
   /** Does what should not be timed, and returns the work. That may return response times in milliseconds. */
   start(scratch: string): Promise<(folder: string) => Promise<number[] | unknown>>;
 }
 
 const MAIL_FILES = 500;
 
+const MAILBOXES: Contents = {
+  name: 'mail',
+  async fill(folder) {
+    for (const index of range(MAIL_FILES)) fs.writeFileSync(`${folder}/${index}`, Buffer.alloc(16 * KIB, index));
+  },
+};
+
 export function varmail(threads: number, fsyncs: number, sizeBytes = 16 * KIB): Workload {
   return {
-    async prepare(folder) {
-      for (const index of range(MAIL_FILES)) fs.writeFileSync(`${folder}/${index}`, Buffer.alloc(16 * KIB, index));
-    },
+    contents: MAILBOXES,
     async start() {
       const random = new Random('varmail');
       const workers = range(threads).map(() => {
@@ -42,12 +49,12 @@ export function varmail(threads: number, fsyncs: number, sizeBytes = 16 * KIB): 
 export function bursts(burstCount: number, writesEach = 50): Workload {
   const blockCount = 4096;
   return {
-    prepare: async (folder) => fs.writeFileSync(`${folder}/table`, Buffer.alloc(blockCount * 4 * KIB, 1)),
+    contents: oneFile(blockCount * 4 * KIB),
     start: async () => async (folder) => {
       const random = new Random('bursts');
       // With the file cached, a part of a page can be written without a read first.
-      fs.readFileSync(`${folder}/table`);
-      const fd = fs.openSync(`${folder}/table`, fs.constants.O_RDWR | fs.constants.O_SYNC);
+      fs.readFileSync(`${folder}/file`);
+      const fd = fs.openSync(`${folder}/file`, fs.constants.O_RDWR | fs.constants.O_SYNC);
       const responsesMs: number[] = [];
       for (const _ of range(burstCount)) {
         await setTimeout(2000);
@@ -90,34 +97,12 @@ export function postmark(files: number, transactions: number): Workload {
   };
 }
 
-/** Files of 1 to 24 KiB, fifty to a folder. */
-export function treePaths(fileCount: number): string[] {
-  return range(fileCount).map((index) => `tree/d${Math.floor(index / 500)}/e${Math.floor(index / 50)}/f${index}`);
-}
-
-export async function makeTree(folder: string, fileCount: number): Promise<void> {
-  const random = new Random('tree');
-  for (const file of treePaths(fileCount)) {
-    fs.mkdirSync(path.dirname(`${folder}/${file}`), { recursive: true });
-    fs.writeFileSync(`${folder}/${file}`, random.bytes(KIB + random.below(23 * KIB)));
-  }
-}
-
-async function archive(scratch: string, name: string, fill: (folder: string) => Promise<void>): Promise<string> {
-  const file = path.join(scratch, `${name}.tar`);
-  if (fs.existsSync(file)) return file;
-  const source = fs.mkdtempSync(`${file}-`);
-  await fill(source);
-  await run('tar', ['-cf', file, '-C', source, 'tree']);
-  fs.rmSync(source, { recursive: true });
-  return file;
-}
-
 /** Each user unpacks a tree of its own, copies it, and removes both. */
 export function untarCopyRemove(users: number, filesEach: number): Workload {
   return {
+    footprintBytes: 2 * users * filesEach * TREE_FILE_BYTES,
     async start(scratch) {
-      const tar = await archive(scratch, `tree-${filesEach}`, (folder) => makeTree(folder, filesEach));
+      const tar = await archiveOf(sourceTree(filesEach), scratch);
       const script = (user: number): string =>
         `mkdir u${user}; cd u${user}; tar -xf '${tar}'; cp -r tree copy; rm -r tree copy`;
       return (folder) => Promise.all(range(users).map((user) => shell(script(user), folder))).then(() => undefined);
@@ -136,7 +121,7 @@ export function unpackAndBuild(sourceCount: number): Workload {
   };
   return {
     async start(scratch) {
-      const tar = await archive(scratch, `sources-${sourceCount}`, fill);
+      const tar = await archiveOf({ name: `sources-${sourceCount}`, fill }, scratch);
       return (folder) => shell(`tar -xf '${tar}'; make -s -C tree`, folder);
     },
   };
@@ -145,7 +130,7 @@ export function unpackAndBuild(sourceCount: number): Workload {
 /** Sixteen clients each read ten whole files and then append to a shared log, over and over. */
 export function webserver(rounds: number): Workload {
   return {
-    prepare: varmail(1, 0).prepare,
+    contents: MAILBOXES,
     start: async () => async (folder) => {
       const client = async (seed: number): Promise<void> => {
         const random = new Random(seed);
@@ -159,16 +144,17 @@ export function webserver(rounds: number): Workload {
   };
 }
 
-export function streamWrite(sizeMib: number): Workload {
+export function streamWrite(sizeMib: number, callBytes = MIB): Workload {
+  const calls = (sizeMib * MIB) / callBytes;
   return {
-    start: async () => (folder) => shell(`dd if=/dev/zero of=stream bs=1M count=${sizeMib} conv=fsync`, folder),
+    start: async () => (folder) => shell(`dd if=/dev/zero of=stream bs=${callBytes} count=${calls} conv=fsync`, folder),
   };
 }
 
 export function streamRead(sizeMib: number): Workload {
   return {
-    prepare: async (folder) => fs.writeFileSync(`${folder}/stream`, new Random('stream').bytes(sizeMib * MIB)),
-    start: async () => (folder) => shell('dd if=stream of=/dev/null bs=1M', folder),
+    contents: oneFile(sizeMib * MIB),
+    start: async () => (folder) => shell('dd if=file of=/dev/null bs=1M', folder),
   };
 }
 
@@ -179,7 +165,7 @@ export function scatteredRead(swappedShare = 0, seed = 'scatter'): Workload {
     (index) => shuffled[swappedShare > 0 && index % (1 / swappedShare) === 5 ? 400 + index : index],
   );
   return {
-    prepare: (folder) => makeTree(folder, 3000),
+    contents: sourceTree(3000),
     start: async () => async (folder) => {
       for (const file of files) fs.readFileSync(`${folder}/${file}`);
     },
@@ -190,7 +176,7 @@ export function scatteredRead(swappedShare = 0, seed = 'scatter'): Workload {
 export function programStart(): Workload {
   const modules = fileURLToPath(new URL('../node_modules', import.meta.url));
   return {
-    prepare: (folder) => run('cp', ['-r', modules, folder]),
+    contents: { name: 'modules', fill: (folder) => run('cp', ['-r', `${modules}/.`, `${folder}/node_modules`]) },
     start: async () => (folder) =>
       run(process.execPath, ['-e', "require('mocha'); require('vega'); require('vega-lite')"], { cwd: folder }),
   };
