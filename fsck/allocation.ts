@@ -7,7 +7,7 @@ import { DIRECTORY_CODE } from '../src/ext4/dirent.js';
 import {
   BLOCK_UNINIT,
   bitmapCrc,
-  type DescriptorStruct,
+  type Descriptor,
   fillImpliedBitmap,
   INODE_UNINIT,
   padBitmap,
@@ -106,7 +106,7 @@ class GroupCheck {
     }
   }
 
-  private set(field: keyof typeof DescriptorStruct.fields, value: number, part: string): void {
+  private set(field: Exclude<keyof Descriptor, 'data' | 'base'>, value: number, part: string): void {
     const descriptor = this.survey.descriptor(this.group);
     if (descriptor[field] !== value) this.wrong.add(part);
     descriptor[field] = value;

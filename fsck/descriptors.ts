@@ -2,14 +2,7 @@
 import { blockAt, range, runsOf } from '../src/base/blocks.js';
 import { Damage } from '../src/base/errors.js';
 import { readBlocks } from '../src/device/block-device.js';
-import {
-  DESCRIPTORS_PER_BLOCK,
-  type Descriptor,
-  descriptorCrc,
-  descriptorIn,
-  isDescriptorSound,
-  tableRuns,
-} from '../src/ext4/group.js';
+import { type Descriptor, descriptorCrc, descriptorIn, isDescriptorSound, tableRuns } from '../src/ext4/group.js';
 import { INODE_BYTES, INODES_PER_BLOCK, InodeStruct, isInodeSealed } from '../src/ext4/inode.js';
 import type { Survey } from './survey.js';
 
@@ -52,10 +45,11 @@ export async function checkDescriptors(survey: Survey): Promise<Set<number>> {
   const doubted = new Set<number>();
   let backups: Buffer[] = [];
   for (let group = 0; group < geometry.groupCount; group++) {
-    if (group % DESCRIPTORS_PER_BLOCK === 0) backups = await readBackups(survey, group / DESCRIPTORS_PER_BLOCK);
+    if (group % geometry.descriptorsPerBlock === 0)
+      backups = await readBackups(survey, group / geometry.descriptorsPerBlock);
     const descriptor = survey.descriptor(group);
     const backup = backups
-      .map((block) => descriptorIn(block, group))
+      .map((block) => descriptorIn(block, group, geometry))
       .find((copy) => isDescriptorSound(copy, group, geometry));
     const differs = backup && JSON.stringify(placesOf(backup)) !== JSON.stringify(placesOf(descriptor));
     const isMisplaced =

@@ -4,12 +4,12 @@ import { BLOCK_BYTES, BLOCKS_PER_MIB, blockAt, mergeRuns, range, splitRun } from
 import {
   Dirent,
   type DirentView,
+  entriesEnd,
   entryBytes,
   fitsAt,
   isChainSound,
   isLeafSealed,
   nameOf,
-  TAIL_OFFSET,
   usedDirents,
 } from '../src/ext4/dirent.js';
 import type { Extent } from '../src/ext4/extent.js';
@@ -65,19 +65,17 @@ export function isNameLegal(name: Buffer): boolean {
 
 /** Follows the chain of entries as far as it holds, and searches the rest for anything that is clearly an entry. */
 export function salvageDirents(survey: Survey, block: Buffer, seed: number): DirentView[] {
-  if (isChainSound(block) && isLeafSealed(block, seed)) return usedDirents(block);
+  if (isChainSound(block, seed) && isLeafSealed(block, seed)) return usedDirents(block);
   const found: DirentView[] = [];
+  const end = entriesEnd(seed);
   let chained = 0;
-  for (let at = 0; at + entryBytes(1) <= TAIL_OFFSET; ) {
+  for (let at = 0; at + entryBytes(1) <= end; ) {
     const dirent = Dirent.at(block, at);
-    const isChained = at === chained && fitsAt(block, at);
+    const isChained = at === chained && fitsAt(block, at, end);
     if (isChained) chained += dirent.lengthBytes;
     const type = dirent.ino <= survey.geometry.inodeCount ? survey.types.get(dirent.ino) : 0;
     const isClear =
-      type !== 0 &&
-      type === dirent.typeCode &&
-      at + entryBytes(dirent.nameBytes) <= TAIL_OFFSET &&
-      isNameLegal(nameOf(dirent));
+      type !== 0 && type === dirent.typeCode && at + entryBytes(dirent.nameBytes) <= end && isNameLegal(nameOf(dirent));
     const isEntry = isClear || (isChained && type !== 0 && dirent.nameBytes > 0);
     if (isEntry) found.push(dirent);
     at += isEntry ? entryBytes(dirent.nameBytes) : 4;

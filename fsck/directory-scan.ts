@@ -100,7 +100,7 @@ export class DirectoryScan {
       const range = ranges?.get(logical);
       if (ranges && !range) continue;
       if (ranges) names.clear();
-      const isSound = isLeafSealed(block, record.seed) && isChainSound(block);
+      const isSound = isLeafSealed(block, record.seed) && isChainSound(block, record.seed);
       const mayBeIndex = record.isIndexed && !ranges && (logical === 0 || IndexNode.isInterior(block));
       if (!isSound && !mayBeIndex) this.fault(record, 'lossy', `block ${logical} of the directory is damaged`);
       for (const dirent of isSound ? usedDirents(block) : salvageDirents(this.survey, block, record.seed)) {

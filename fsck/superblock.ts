@@ -42,7 +42,11 @@ export async function findBackupSuperblock(
 
 async function explainsDescriptors(device: BlockDevice, superblock: Superblock): Promise<boolean> {
   const geometry = new Geometry(superblock);
-  return isDescriptorSound(descriptorIn(await readBlocks(device, geometry.descriptorBlock(0)), 0), 0, geometry);
+  return isDescriptorSound(
+    descriptorIn(await readBlocks(device, geometry.descriptorBlock(0)), 0, geometry),
+    0,
+    geometry,
+  );
 }
 
 /** Why the backup is to be believed over a primary that passes its checksum. */

@@ -5,7 +5,7 @@ import { readBlocks } from '../src/device/block-device.js';
 import type { Overlay } from '../src/device/overlay.js';
 import type { Extent } from '../src/ext4/extent.js';
 import { Geometry } from '../src/ext4/geometry.js';
-import { DESCRIPTORS_PER_BLOCK, type Descriptor, descriptorIn } from '../src/ext4/group.js';
+import { type Descriptor, descriptorIn } from '../src/ext4/group.js';
 import { INODE_BYTES, InodeStruct, inodeBytes, inodeSeed, type RawInode, sealInode } from '../src/ext4/inode.js';
 import { type Superblock, sealSuperblock } from '../src/ext4/superblock.js';
 import type { Core } from '../src/fs/core.js';
@@ -57,7 +57,8 @@ export class Survey {
   }
 
   descriptor(group: number): Descriptor {
-    return descriptorIn(this.descriptorBlocks[Math.floor(group / DESCRIPTORS_PER_BLOCK)], group);
+    const { geometry } = this;
+    return descriptorIn(this.descriptorBlocks[Math.floor(group / geometry.descriptorsPerBlock)], group, geometry);
   }
 
   claimMetadata(start: number, count: number): void {

@@ -7,12 +7,11 @@ import { formatBlocks } from '../src/base/text.js';
 import type { BlockDevice } from '../src/device/block-device.js';
 import { DIRECTORY_CODE, dotEntries, type Entry, packLeaf, sealLeaf } from '../src/ext4/dirent.js';
 import { ExtentNode, leafEntry } from '../src/ext4/extent.js';
-import { setRequiredFeatures } from '../src/ext4/features.js';
+import { setDefaultFeatures } from '../src/ext4/features.js';
 import { BITS_PER_BLOCK, Geometry } from '../src/ext4/geometry.js';
 import {
   BLOCK_UNINIT,
   bitmapCrc,
-  DESCRIPTORS_PER_BLOCK,
   type Descriptor,
   descriptorIn,
   INODE_UNINIT,
@@ -58,6 +57,7 @@ export interface Ext4Request {
 }
 
 const MAX_JOURNAL_BLOCKS = 256 * BLOCKS_PER_MIB;
+const DESCRIPTOR_BYTES = 64;
 const REMOUNT_READ_ONLY = 2;
 const USER_XATTR_AND_ACL = 0xc;
 
@@ -71,7 +71,9 @@ export function journalBlocksFor(blockCount: number, requested?: number): number
 /** Drops a last group that is too short to hold its own metadata and something more. */
 export function usableBlocks(deviceBlocks: number, blocksPerGroup: number, inodesPerGroup: number): number {
   const metadataBlocks =
-    3 + inodesPerGroup / INODES_PER_BLOCK + Math.ceil(deviceBlocks / blocksPerGroup / DESCRIPTORS_PER_BLOCK);
+    3 +
+    inodesPerGroup / INODES_PER_BLOCK +
+    Math.ceil(((deviceBlocks / blocksPerGroup) * DESCRIPTOR_BYTES) / BLOCK_BYTES);
   const lastBlocks = deviceBlocks % blocksPerGroup;
   return deviceBlocks > blocksPerGroup && lastBlocks < metadataBlocks + 64 ? deviceBlocks - lastBlocks : deviceBlocks;
 }
@@ -107,7 +109,7 @@ function newSuperblock(deviceBlocks: number, request: Ext4Request, environment: 
     inodeBytes: INODE_BYTES,
     minExtraInodeBytes: EXTRA_INODE_BYTES,
     wantExtraInodeBytes: EXTRA_INODE_BYTES,
-    descriptorBytes: 64,
+    descriptorBytes: DESCRIPTOR_BYTES,
     logGroupsPerFlex: 4,
     journalInode: JOURNAL_INODE,
     hashSeed: range(4).map(() => randomU32(environment)),
@@ -119,7 +121,7 @@ function newSuperblock(deviceBlocks: number, request: Ext4Request, environment: 
     writeTime: nowSec,
     lastCheckTime: nowSec,
   } satisfies Partial<Superblock>);
-  setRequiredFeatures(superblock);
+  setDefaultFeatures(superblock);
   return superblock;
 }
 
@@ -161,11 +163,12 @@ class Formatter {
   }
 
   private descriptor(group: number): Descriptor {
-    return descriptorIn(this.descriptorBlocks[Math.floor(group / DESCRIPTORS_PER_BLOCK)], group);
+    const { geometry } = this;
+    return descriptorIn(this.descriptorBlocks[Math.floor(group / geometry.descriptorsPerBlock)], group, geometry);
   }
 
   /** The next blocks that lie in one group, after its leading copies. */
-  private take(count: number, mayBeShort = false): Run {
+  private take(count: number, { mayBeShort = false } = {}): Run {
     const { geometry } = this;
     for (let group = geometry.groupOfBlock(this.next); group < geometry.groupCount; group++) {
       const whole = geometry.groupRun(group);
@@ -224,15 +227,17 @@ class Formatter {
       [run],
     );
     const block = newBlocks();
-    packLeaf(block, [...dotEntries(ino, ROOT_INODE), ...subdirectories]);
-    sealLeaf(block, inodeSeed(this.geometry.checksumSeed, ino, inode));
+    const seed = inodeSeed(this.geometry.checksumSeed, ino, inode);
+    packLeaf(block, [...dotEntries(ino, ROOT_INODE), ...subdirectories], seed);
+    sealLeaf(block, seed);
     await this.device.write(run.start, block);
   }
 
   /** The ring needs no zeroing, because the new UUID is in every checksum. */
   private async makeJournal(blockCount: number): Promise<void> {
     const runs: Run[] = [];
-    for (let left = blockCount; left > 0; left -= runs[runs.length - 1].count) runs.push(this.take(left, true));
+    for (let left = blockCount; left > 0; left -= runs[runs.length - 1].count)
+      runs.push(this.take(left, { mayBeShort: true }));
     const inode = this.makeInode(JOURNAL_INODE, { mode: FileType.Regular | 0o600, links: 1 }, runs);
     Object.assign(this.superblock, {
       journalBackupType: 1,

@@ -1,7 +1,12 @@
-/** A block of directory entries. Each entry's length reaches to the next, and the last one's to the checksum tail. */
+/**
+ * A block of directory entries. Each entry's length reaches to the next, and the last one's to the end of the block, or
+ * to the checksum tail if the filesystem has checksums. The tail looks like an unused entry.
+ */
+
 import { BLOCK_BYTES } from '../base/blocks.js';
 import { rawCrc } from '../base/crc.js';
 import { struct, u8, u16, u32, type View } from '../base/struct.js';
+import { NO_CHECKSUMS } from './checksums.js';
 import { FileType, typeOf } from './inode.js';
 
 export const MAX_NAME_BYTES = 255;
@@ -11,8 +16,9 @@ export const DOT_DOT = Buffer.from('..');
 export const Dirent = struct(8, { ino: u32(0), lengthBytes: u16(4), nameBytes: u8(6), typeCode: u8(7) });
 export type DirentView = View<typeof Dirent>;
 
-export const TAIL_OFFSET = BLOCK_BYTES - 12;
-const TAIL = Dirent.encode({ lengthBytes: 12, typeCode: 0xde });
+const TAIL_CODE = 0xde;
+const TAIL_OFFSET = BLOCK_BYTES - 12;
+const TAIL = Dirent.encode({ lengthBytes: 12, typeCode: TAIL_CODE });
 
 export interface Entry {
   name: Buffer;
@@ -59,31 +65,40 @@ const nameBytesAt = (block: Buffer, at: number): number => block[at + 6];
 const isUsedAt = (block: Buffer, at: number): boolean =>
   (block[at] | block[at + 1] | block[at + 2] | block[at + 3]) !== 0;
 
+const isTailAt = (block: Buffer, at: number): boolean => at === TAIL_OFFSET && block[at + 7] === TAIL_CODE;
+
+export function entriesEnd(seed: number): number {
+  return seed === NO_CHECKSUMS ? BLOCK_BYTES : TAIL_OFFSET;
+}
+
 /** Whether the entry here has a length that is possible. */
-export function fitsAt(block: Buffer, at: number): boolean {
+export function fitsAt(block: Buffer, at: number, end: number): boolean {
   const length = lengthAt(block, at);
-  return length % 4 === 0 && length >= entryBytes(Math.max(1, nameBytesAt(block, at))) && at + length <= TAIL_OFFSET;
+  return length % 4 === 0 && length >= entryBytes(Math.max(1, nameBytesAt(block, at))) && at + length <= end;
 }
 
 /** The other functions here rely on this. */
-export function isChainSound(block: Buffer): boolean {
-  for (let at = 0; at < TAIL_OFFSET; at += lengthAt(block, at)) if (!fitsAt(block, at)) return false;
+export function isChainSound(block: Buffer, seed: number): boolean {
+  const end = entriesEnd(seed);
+  for (let at = 0; at < end; at += lengthAt(block, at)) if (!fitsAt(block, at, end)) return false;
   return true;
 }
 
 export function sealLeaf(block: Buffer, seed: number): void {
+  if (seed === NO_CHECKSUMS) return;
   block.set(TAIL, TAIL_OFFSET);
   block.writeUInt32LE(rawCrc(seed, block.subarray(0, TAIL_OFFSET)), BLOCK_BYTES - 4);
 }
 
 export function isLeafSealed(block: Buffer, seed: number): boolean {
+  if (seed === NO_CHECKSUMS) return true;
   if (TAIL.compare(block, TAIL_OFFSET, TAIL_OFFSET + TAIL.length) !== 0) return false;
   return block.readUInt32LE(BLOCK_BYTES - 4) === rawCrc(seed, block.subarray(0, TAIL_OFFSET));
 }
 
 export function usedDirents(block: Buffer): DirentView[] {
   const used: DirentView[] = [];
-  for (let at = 0; at < TAIL_OFFSET; at += lengthAt(block, at))
+  for (let at = 0; at < BLOCK_BYTES; at += lengthAt(block, at))
     if (isUsedAt(block, at)) used.push(Dirent.at(block, at));
   return used;
 }
@@ -94,7 +109,7 @@ export function copyEntry(dirent: DirentView): Entry {
 }
 
 export function findDirent(block: Buffer, name: Buffer): DirentView | undefined {
-  for (let at = 0; at < TAIL_OFFSET; at += lengthAt(block, at)) {
+  for (let at = 0; at < BLOCK_BYTES; at += lengthAt(block, at)) {
     if (nameBytesAt(block, at) !== name.length) continue;
     let index = name.length - 1;
     while (index >= 0 && block[at + Dirent.sizeBytes + index] === name[index]) index--;
@@ -106,7 +121,7 @@ export function findDirent(block: Buffer, name: Buffer): DirentView | undefined 
 /** The offset of an entry with enough slack for the name, or -1. */
 export function findSlack(block: Buffer, nameBytes: number): number {
   const needed = entryBytes(nameBytes);
-  for (let at = 0; at < TAIL_OFFSET; at += lengthAt(block, at)) {
+  for (let at = 0; at < BLOCK_BYTES && !isTailAt(block, at); at += lengthAt(block, at)) {
     const slack = lengthAt(block, at) - entryBytes(nameBytesAt(block, at));
     if (slack >= needed || (lengthAt(block, at) >= needed && !isUsedAt(block, at))) return at;
   }
@@ -139,12 +154,14 @@ export function removeDirent({ data: block, base, lengthBytes }: DirentView): vo
 }
 
 /** Rewrites the block to hold just these entries. Their names must not lie in it. */
-export function packLeaf(block: Buffer, entries: readonly Entry[]): void {
+export function packLeaf(block: Buffer, entries: readonly Entry[], seed: number): void {
+  const end = entriesEnd(seed);
   block.fill(0);
-  Dirent.at(block).lengthBytes = TAIL_OFFSET;
+  if (end === TAIL_OFFSET) block.set(TAIL, TAIL_OFFSET);
+  Dirent.at(block).lengthBytes = end;
   let at = 0;
   for (const [index, entry] of entries.entries()) {
-    const lengthBytes = index === entries.length - 1 ? TAIL_OFFSET - at : entryBytes(entry.name.length);
+    const lengthBytes = index === entries.length - 1 ? end - at : entryBytes(entry.name.length);
     writeDirent(block, at, entry, lengthBytes);
     at += lengthBytes;
   }

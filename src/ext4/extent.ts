@@ -1,9 +1,12 @@
 /** A node of an extent tree: the root inside an inode, or a block. */
+
 import { BLOCK_BYTES } from '../base/blocks.js';
 import { rawCrc } from '../base/crc.js';
 import { split, struct, u16, u32, type View } from '../base/struct.js';
+import { NO_CHECKSUMS } from './checksums.js';
 import type { Geometry } from './geometry.js';
-import { InodeStruct, MAX_FILE_BLOCKS, type RawInode } from './inode.js';
+import { arePointersSound } from './indirect.js';
+import { hasExtents, InodeStruct, MAX_FILE_BLOCKS, type RawInode } from './inode.js';
 
 export interface Extent {
   logical: number;
@@ -162,11 +165,13 @@ export class ExtentNode {
 
   /** For a node in a block, with a sound header. */
   seal(seed: number): void {
+    if (seed === NO_CHECKSUMS) return;
     const tail = this.offsetOf(this.header.capacity);
     this.data.writeUInt32LE(rawCrc(seed, this.data.subarray(0, tail)), tail);
   }
 
   isSealed(seed: number): boolean {
+    if (seed === NO_CHECKSUMS) return true;
     const tail = this.offsetOf(this.header.capacity);
     return this.data.readUInt32LE(tail) === rawCrc(seed, this.data.subarray(0, tail));
   }
@@ -174,4 +179,9 @@ export class ExtentNode {
   private offsetOf(index: number): number {
     return this.base + ENTRY_BYTES * (1 + index);
   }
+}
+
+/** Checks the part of a file's map that lies in its inode, in either form. */
+export function isMapRootSound(inode: RawInode, geometry: Geometry): boolean {
+  return hasExtents(inode) ? ExtentNode.rootOf(inode).isSound(geometry) : arePointersSound(inode.root, geometry);
 }

@@ -1,19 +1,30 @@
 /** Where things lie, as it follows from the superblock. */
 import { BLOCK_BYTES, type Run } from '../base/blocks.js';
 import { rawCrc } from '../base/crc.js';
+import { NO_CHECKSUMS } from './checksums.js';
 import { hasFeature } from './features.js';
-import { DESCRIPTORS_PER_BLOCK } from './group.js';
 import type { HashKey } from './hash.js';
-import { FIRST_INODE, INODES_PER_BLOCK, JOURNAL_INODE } from './inode.js';
+import { FIRST_INODE, INODES_PER_BLOCK, MAX_FILE_BYTES } from './inode.js';
 import { FLAG_UNSIGNED_HASH, type Superblock } from './superblock.js';
 
 export const BITS_PER_BLOCK = 8 * BLOCK_BYTES;
+/** Without `huge_file` an inode counts its sectors in 32 bits. This leaves room in them for the blocks of its map. */
+const MAX_SMALL_FILE_BYTES = 2 ** 41 - 2 ** 33;
+
+function descriptorBytesOf(superblock: Superblock): 32 | 64 {
+  return hasFeature(superblock, '64bit') ? 64 : 32;
+}
+
+function checksumSeedOf(superblock: Superblock): number {
+  if (!hasFeature(superblock, 'metadata_csum')) return NO_CHECKSUMS;
+  return hasFeature(superblock, 'metadata_csum_seed') ? superblock.checksumSeed : rawCrc(0xffffffff, superblock.uuid);
+}
 
 /** Why these numbers cannot describe a filesystem on a device of that size. `Geometry` relies on this check. */
 export function impossibleBecause(superblock: Superblock, deviceBlocks: number): string | undefined {
   const { blockCount, blocksPerGroup, inodesPerGroup, reservedGdtBlocks } = superblock;
   const groupCount = Math.ceil(blockCount / blocksPerGroup);
-  const descriptorBlocks = Math.ceil(groupCount / DESCRIPTORS_PER_BLOCK);
+  const descriptorBlocks = Math.ceil((groupCount * descriptorBytesOf(superblock)) / BLOCK_BYTES);
   const isMeta = hasFeature(superblock, 'meta_bg');
   const checks: Record<string, boolean> = {
     'block count': blockCount >= 1024 && blockCount <= deviceBlocks,
@@ -24,11 +35,9 @@ export function impossibleBecause(superblock: Superblock, deviceBlocks: number):
       inodesPerGroup > 0 && inodesPerGroup <= BITS_PER_BLOCK && inodesPerGroup % INODES_PER_BLOCK === 0,
     'inode count':
       superblock.inodeCount === groupCount * inodesPerGroup && superblock.inodeCount * 256 < blockCount * BLOCK_BYTES,
-    'descriptor size': superblock.descriptorBytes === 64,
     'first inode': superblock.firstInode === FIRST_INODE,
-    'journal inode': superblock.journalInode === JOURNAL_INODE,
     revision: superblock.revision === 1,
-    'checksum type': superblock.checksumType === 1,
+    'checksum type': superblock.checksumType === 1 || !hasFeature(superblock, 'metadata_csum'),
     'flex group size': superblock.logGroupsPerFlex <= 31,
     'reserved descriptor count':
       reservedGdtBlocks <= 1024 && (reservedGdtBlocks === 0 || hasFeature(superblock, 'resize_inode')),
@@ -59,11 +68,20 @@ export class Geometry {
   readonly inodeCount: number;
   readonly inodesPerGroup: number;
   readonly tableBlocks: number;
+  readonly descriptorBytes: 32 | 64;
+  readonly descriptorsPerBlock: number;
   readonly descriptorBlocks: number;
   /** The descriptor blocks that follow the superblock. With meta_bg, the rest lie among the groups they describe. */
   readonly leadingDescriptorBlocks: number;
   readonly reservedGdtBlocks: number;
+  readonly uuid: Buffer;
+  readonly hasChecksums: boolean;
   readonly checksumSeed: number;
+  /** Whether a group's bitmaps and the end of its inode table may be left unwritten. */
+  readonly hasLazyGroups: boolean;
+  /** Whether a directory may have more subdirectories than its link count can say. */
+  readonly hasUncountedLinks: boolean;
+  readonly maxFileBytes: number;
   readonly hashKey: HashKey;
 
   constructor(superblock: Superblock) {
@@ -74,14 +92,19 @@ export class Geometry {
     this.inodeCount = superblock.inodeCount;
     this.inodesPerGroup = superblock.inodesPerGroup;
     this.tableBlocks = this.inodesPerGroup / INODES_PER_BLOCK;
-    this.descriptorBlocks = Math.ceil(this.groupCount / DESCRIPTORS_PER_BLOCK);
+    this.descriptorBytes = descriptorBytesOf(superblock);
+    this.descriptorsPerBlock = BLOCK_BYTES / this.descriptorBytes;
+    this.descriptorBlocks = Math.ceil(this.groupCount / this.descriptorsPerBlock);
     this.leadingDescriptorBlocks = hasFeature(superblock, 'meta_bg')
       ? superblock.firstMetaGroup
       : this.descriptorBlocks;
     this.reservedGdtBlocks = superblock.reservedGdtBlocks;
-    this.checksumSeed = hasFeature(superblock, 'metadata_csum_seed')
-      ? superblock.checksumSeed
-      : rawCrc(0xffffffff, superblock.uuid);
+    this.uuid = Buffer.from(superblock.uuid);
+    this.hasChecksums = hasFeature(superblock, 'metadata_csum');
+    this.checksumSeed = checksumSeedOf(superblock);
+    this.hasLazyGroups = this.hasChecksums || hasFeature(superblock, 'uninit_bg');
+    this.hasUncountedLinks = hasFeature(superblock, 'dir_nlink');
+    this.maxFileBytes = hasFeature(superblock, 'huge_file') ? MAX_FILE_BYTES : MAX_SMALL_FILE_BYTES;
     this.hashKey = { seed: superblock.hashSeed, unsigned: (superblock.flags & FLAG_UNSIGNED_HASH) !== 0 };
   }
 
@@ -102,17 +125,17 @@ export class Geometry {
   leadingRun(group: number): Run {
     const start = group * this.blocksPerGroup;
     const superblocks = Number(groupHasSuperblock(group));
-    if (group < this.leadingDescriptorBlocks * DESCRIPTORS_PER_BLOCK) {
+    if (group < this.leadingDescriptorBlocks * this.descriptorsPerBlock) {
       return { start, count: superblocks * (1 + this.leadingDescriptorBlocks + this.reservedGdtBlocks) };
     }
     return {
       start,
-      count: superblocks + Number([0, 1, DESCRIPTORS_PER_BLOCK - 1].includes(group % DESCRIPTORS_PER_BLOCK)),
+      count: superblocks + Number([0, 1, this.descriptorsPerBlock - 1].includes(group % this.descriptorsPerBlock)),
     };
   }
 
   descriptorBlock(index: number): number {
-    return index < this.leadingDescriptorBlocks ? 1 + index : this.afterSuperblock(index * DESCRIPTORS_PER_BLOCK);
+    return index < this.leadingDescriptorBlocks ? 1 + index : this.afterSuperblock(index * this.descriptorsPerBlock);
   }
 
   /** The groups that hold a backup superblock. */
@@ -125,11 +148,11 @@ export class Geometry {
   descriptorBackups(index: number): number[] {
     if (index < this.leadingDescriptorBlocks) {
       const groups = this.backupGroups().filter(
-        (group) => group < this.leadingDescriptorBlocks * DESCRIPTORS_PER_BLOCK,
+        (group) => group < this.leadingDescriptorBlocks * this.descriptorsPerBlock,
       );
       return groups.map((group) => this.afterSuperblock(group) + index);
     }
-    const groups = [1, DESCRIPTORS_PER_BLOCK - 1].map((offset) => index * DESCRIPTORS_PER_BLOCK + offset);
+    const groups = [1, this.descriptorsPerBlock - 1].map((offset) => index * this.descriptorsPerBlock + offset);
     return groups.filter((group) => group < this.groupCount).map((group) => this.afterSuperblock(group));
   }
 

@@ -1,7 +1,9 @@
 /** A block of a directory's hash index. To old readers it looks like entries that are all slack. */
+
 import { BLOCK_BYTES } from '../base/blocks.js';
 import { rawCrc, rawCrcOfWord } from '../base/crc.js';
 import { struct, u8, u16, u32, type View } from '../base/struct.js';
+import { NO_CHECKSUMS } from './checksums.js';
 import { Dirent, dotEntries, writeDirent } from './dirent.js';
 import { HASH_HALF_MD4 } from './superblock.js';
 
@@ -9,6 +11,8 @@ const RootInfo = struct(8, { reserved: u32(0), hashVersion: u8(4), infoBytes: u8
 /** It takes the place of the first entry's hash, which is the lowest possible. */
 const Counts = struct(4, { capacity: u16(0), count: u16(2) });
 
+/** `legacy` and `tea`. */
+const OLDER_HASHES = [0, 2];
 const ENTRY_BYTES = 8;
 const INFO_OFFSET = 24;
 const TAIL_OFFSET = BLOCK_BYTES - 8;
@@ -26,20 +30,20 @@ export class IndexNode {
     this.counts = Counts.at(data, this.start);
   }
 
-  static makeRoot(data: Buffer, ino: number, parent: number): IndexNode {
+  static makeRoot(data: Buffer, ino: number, parent: number, seed: number): IndexNode {
     const [dot, dotDot] = dotEntries(ino, parent);
     writeDirent(data.fill(0), 0, dot, DOT_DOT_OFFSET);
     writeDirent(data, DOT_DOT_OFFSET, dotDot, BLOCK_BYTES - DOT_DOT_OFFSET);
     data.set(RootInfo.encode({ hashVersion: HASH_HALF_MD4, infoBytes: RootInfo.sizeBytes }), INFO_OFFSET);
-    return new IndexNode(data, true).withCapacity();
+    return new IndexNode(data, true).withCapacity(seed);
   }
 
-  static makeInterior(data: Buffer): IndexNode {
+  static makeInterior(data: Buffer, seed: number): IndexNode {
     Dirent.at(data.fill(0)).lengthBytes = BLOCK_BYTES;
-    return new IndexNode(data, false).withCapacity();
+    return new IndexNode(data, false).withCapacity(seed);
   }
 
-  /** No leaf looks like this, because a leaf's entries end before its tail. */
+  /** No leaf looks like this but an empty one, and that only where leaves have no checksum tail. */
   static isInterior(data: Buffer): boolean {
     const { ino, lengthBytes, nameBytes, typeCode } = Dirent.at(data);
     return ino === 0 && lengthBytes === BLOCK_BYTES && nameBytes === 0 && typeCode === 0;
@@ -99,22 +103,27 @@ export class IndexNode {
   isSound(seed: number): boolean {
     const { capacity, count } = this.counts;
     if (!(this.isRoot ? this.hasRootHeader() : IndexNode.isInterior(this.data))) return false;
-    if (capacity !== this.room() || count < 1 || count > capacity) return false;
+    if (capacity !== this.room(seed) || count < 1 || count > capacity) return false;
     for (let index = 1; index < count; index++) if (this.hashAt(index) < this.hashAt(index - 1)) return false;
-    return this.data.readUInt32LE(TAIL_OFFSET + 4) === this.crc(seed);
+    return seed === NO_CHECKSUMS || this.data.readUInt32LE(TAIL_OFFSET + 4) === this.crc(seed);
   }
 
   seal(seed: number): void {
-    this.data.writeUInt32LE(this.crc(seed), TAIL_OFFSET + 4);
+    if (seed !== NO_CHECKSUMS) this.data.writeUInt32LE(this.crc(seed), TAIL_OFFSET + 4);
   }
 
-  private hasRootHeader(): boolean {
+  /** Whether this is the root of an index by one of ext3's older hashes, which are sound but unknown here. */
+  hasOtherHash(): boolean {
+    return this.hasRootHeader(OLDER_HASHES);
+  }
+
+  private hasRootHeader(hashVersions = [HASH_HALF_MD4]): boolean {
     const info = RootInfo.at(this.data, INFO_OFFSET);
     return (
       Dirent.at(this.data).lengthBytes === DOT_DOT_OFFSET &&
       Dirent.at(this.data, DOT_DOT_OFFSET).lengthBytes === BLOCK_BYTES - DOT_DOT_OFFSET &&
       info.reserved === 0 &&
-      info.hashVersion === HASH_HALF_MD4 &&
+      hashVersions.includes(info.hashVersion) &&
       info.infoBytes === RootInfo.sizeBytes &&
       info.levels <= 1 &&
       info.flags === 0
@@ -127,12 +136,13 @@ export class IndexNode {
     return rawCrcOfWord(rawCrcOfWord(entries, this.data.readUInt32LE(TAIL_OFFSET)), 0);
   }
 
-  private room(): number {
-    return (TAIL_OFFSET - this.start) / ENTRY_BYTES;
+  private room(seed: number): number {
+    const end = seed === NO_CHECKSUMS ? BLOCK_BYTES : TAIL_OFFSET;
+    return (end - this.start) / ENTRY_BYTES;
   }
 
-  private withCapacity(): this {
-    this.counts.capacity = this.room();
+  private withCapacity(seed: number): this {
+    this.counts.capacity = this.room(seed);
     return this;
   }
 

@@ -2,6 +2,7 @@ import { BLOCK_BYTES, clamp } from '../base/blocks.js';
 import { rawCrc, rawCrcOfWord } from '../base/crc.js';
 import type { Timestamp } from '../base/environment.js';
 import { bytes, type Field, split, struct, u16, u32, type View } from '../base/struct.js';
+import { NO_CHECKSUMS } from './checksums.js';
 
 export const ROOT_INODE = 2;
 export const RESIZE_INODE = 7;
@@ -101,6 +102,7 @@ export type RawInode = View<typeof InodeStruct>;
 
 /** Starts the checksum of the inode and of every block that belongs to it. */
 export function inodeSeed(checksumSeed: number, ino: number, inode: RawInode): number {
+  if (checksumSeed === NO_CHECKSUMS) return NO_CHECKSUMS;
   return rawCrcOfWord(rawCrcOfWord(checksumSeed, ino), inode.generation);
 }
 
@@ -109,6 +111,7 @@ export function inodeBytes({ data, base }: RawInode): Buffer {
 }
 
 export function sealInode(inode: RawInode, seed: number): void {
+  if (seed === NO_CHECKSUMS) return;
   const hasHigh = inode.extraBytes >= 4;
   inode.checksumLow = 0;
   if (hasHigh) inode.checksumHigh = 0;
@@ -132,6 +135,11 @@ export function isExtraSizeSound({ extraBytes }: RawInode): boolean {
 
 export function isInlineSymlink(inode: RawInode): boolean {
   return typeOf(inode.mode) === FileType.Symlink && inode.sizeBytes < ROOT_AREA_BYTES;
+}
+
+/** If not, an inode that has blocks maps them with indirect blocks. */
+export function hasExtents(inode: RawInode): boolean {
+  return (inode.flags & EXTENTS_FLAG) !== 0;
 }
 
 export function hasBlocks(inode: RawInode): boolean {

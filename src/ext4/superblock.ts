@@ -17,6 +17,7 @@ export const SuperblockStruct = struct(1024, {
   blocksPerGroup: u32(0x20),
   clustersPerGroup: u32(0x24),
   inodesPerGroup: u32(0x28),
+  mountTime: u32(0x2c),
   writeTime: u32(0x30),
   maxMountCount: u16(0x36),
   magic: u16(0x38),
@@ -73,10 +74,18 @@ function superblockCrc({ data, base }: Superblock): number {
   return rawCrc(0xffffffff, data.subarray(base, base + SuperblockStruct.fields.checksum.offset));
 }
 
+/** The feature `metadata_csum`. */
+const CHECKSUMS_BIT = 0x400;
+
 export function sealSuperblock(superblock: Superblock): void {
-  superblock.checksum = superblockCrc(superblock);
+  if (superblock.roCompat & CHECKSUMS_BIT) superblock.checksum = superblockCrc(superblock);
 }
 
 export function isSuperblockSealed(superblock: Superblock): boolean {
-  return superblock.magic === EXT4_MAGIC && superblock.checksum === superblockCrc(superblock);
+  if (superblock.magic !== EXT4_MAGIC) return false;
+  if (superblock.roCompat & CHECKSUMS_BIT) return superblock.checksum === superblockCrc(superblock);
+  // It needs no checksum, unless it has one that shows that the feature's bit was lost.
+  const withBit = SuperblockStruct.at(Buffer.from(superblock.data), superblock.base);
+  withBit.roCompat = (withBit.roCompat | CHECKSUMS_BIT) >>> 0;
+  return superblock.checksum !== superblockCrc(withBit);
 }

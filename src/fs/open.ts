@@ -31,13 +31,14 @@ export async function readSuperblock(device: BlockDevice): Promise<Superblock> {
 /** What is wrong with a superblock, its checksum aside. */
 export function superblockFault(superblock: Superblock, deviceBlocks: number): string | undefined {
   if (superblock.magic !== EXT4_MAGIC) return 'its magic number is wrong';
-  return unsupportedBecause(superblock) ?? impossibleBecause(superblock, deviceBlocks);
+  return unsupportedBecause(superblock)?.reason ?? impossibleBecause(superblock, deviceBlocks);
 }
 
 /** The fields used here never change, so it works even when a crash has torn their blocks. */
 export async function findJournal(device: BlockDevice, geometry: Geometry, knownTable?: number): Promise<JournalArea> {
   const damage = new Damage("the journal's inode is damaged");
-  const inodeTable = knownTable ?? descriptorIn(await readBlocks(device, geometry.descriptorBlock(0)), 0).inodeTable;
+  const inodeTable =
+    knownTable ?? descriptorIn(await readBlocks(device, geometry.descriptorBlock(0)), 0, geometry).inodeTable;
   if (!geometry.holds(inodeTable, 1)) throw new Damage('the descriptor of group 0 is damaged');
   const inode = InodeStruct.at(await readBlocks(device, inodeTable), (JOURNAL_INODE - 1) * INODE_BYTES);
   const seed = inodeSeed(geometry.checksumSeed, JOURNAL_INODE, inode);

@@ -13,7 +13,7 @@ import { formatBlocks } from '../base/text.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { hasFeature, setFeature } from '../ext4/features.js';
 import { Geometry } from '../ext4/geometry.js';
-import { BLOCK_UNINIT, DESCRIPTORS_PER_BLOCK, descriptorIn, INODE_UNINIT, sealDescriptor } from '../ext4/group.js';
+import { BLOCK_UNINIT, descriptorIn, INODE_UNINIT, sealDescriptor } from '../ext4/group.js';
 import { writeBackups } from '../fs/backups.js';
 import { findJournal, openFilesystem } from '../fs/open.js';
 import { Journal } from '../journal/journal.js';
@@ -62,7 +62,7 @@ async function addGroups(survey: Survey, blockCount: number): Promise<void> {
   const { superblock, geometry: old, workspace } = survey;
   const groupCount = Math.ceil(blockCount / old.blocksPerGroup);
   if (hasFeature(superblock, 'resize_inode')) await dropResizeInode(survey);
-  if (groupCount > old.descriptorBlocks * DESCRIPTORS_PER_BLOCK && !hasFeature(superblock, 'meta_bg')) {
+  if (groupCount > old.descriptorBlocks * old.descriptorsPerBlock && !hasFeature(superblock, 'meta_bg')) {
     setFeature(superblock, 'meta_bg', true);
     superblock.firstMetaGroup = old.descriptorBlocks;
   }
@@ -72,10 +72,10 @@ async function addGroups(survey: Survey, blockCount: number): Promise<void> {
   const geometry = new Geometry(superblock);
   const blocks = [...survey.descriptorBlocks];
   for (let group = old.groupCount; group < groupCount; group++) {
-    const index = Math.floor(group / DESCRIPTORS_PER_BLOCK);
+    const index = Math.floor(group / old.descriptorsPerBlock);
     blocks[index] ??= newBlocks();
     const { start, count } = geometry.leadingRun(group);
-    const descriptor = descriptorIn(blocks[index], group);
+    const descriptor = descriptorIn(blocks[index], group, geometry);
     const places = { blockBitmap: start + count, inodeBitmap: start + count + 1, inodeTable: start + count + 2 };
     Object.assign(descriptor, places, {
       flags: BLOCK_UNINIT | INODE_UNINIT,
@@ -84,7 +84,7 @@ async function addGroups(survey: Survey, blockCount: number): Promise<void> {
     });
     sealDescriptor(descriptor, group, geometry);
   }
-  for (let index = Math.floor(old.groupCount / DESCRIPTORS_PER_BLOCK); index < blocks.length; index++)
+  for (let index = Math.floor(old.groupCount / old.descriptorsPerBlock); index < blocks.length; index++)
     await workspace.write(geometry.descriptorBlock(index), blocks[index]);
 }
 

@@ -20,7 +20,7 @@ async function describingSuperblock(source: FileDevice): Promise<Superblock> {
   if (backup && !isSuperblockSealed(primary)) return backup;
   if (primary?.magic !== EXT4_MAGIC)
     throw new Refusal(`${source.path} is not an ext4 image; for a whole disk, give one partition of it`);
-  const reason = unsupportedBecause(primary);
+  const reason = unsupportedBecause(primary)?.reason;
   if (!reason) return primary;
   const cure = hasFeature(primary, 'orphan_present')
     ? 'run e2fsck on it first'

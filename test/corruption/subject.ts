@@ -73,7 +73,7 @@ function findSites(read, inodes, orphans) {
   add('orphan', 0, 1024 + 0xe8, 1024 + 0xec, orphans, resealSuperblock);
 
   const resealDescriptor = (data, group) => {
-    descriptorIn(data, group).checksum = descriptorCrc(descriptorIn(data, group), group, geometry);
+    descriptorIn(data, group, geometry).checksum = descriptorCrc(descriptorIn(data, group, geometry), group, geometry);
   };
   for (const group of range(geometry.groupCount)) {
     add('descriptor', 1, 64 * group, 64 * group + 64, [], (data) => resealDescriptor(data, group));
@@ -81,14 +81,14 @@ function findSites(read, inodes, orphans) {
       ['block', geometry.blocksPerGroup, 2],
       ['inode', geometry.inodesPerGroup, 1],
     ]) {
-      if (descriptorIn(read(1), group).flags & uninit) continue;
+      if (descriptorIn(read(1), group, geometry).flags & uninit) continue;
       const reseal = (data, edit) =>
         edit(1, (descriptors) => {
-          descriptorIn(descriptors, group)[`${name}BitmapChecksum`] = bitmapCrc(data, bits, geometry);
+          descriptorIn(descriptors, group, geometry)[`${name}BitmapChecksum`] = bitmapCrc(data, bits, geometry);
           resealDescriptor(descriptors, group);
         });
       for (const to of [16, bits / 8, 4096])
-        add('bitmap', descriptorIn(read(1), group)[`${name}Bitmap`], 0, to, [], reseal);
+        add('bitmap', descriptorIn(read(1), group, geometry)[`${name}Bitmap`], 0, to, [], reseal);
     }
   }
 
@@ -99,7 +99,7 @@ function findSites(read, inodes, orphans) {
     Math.max(...inodes, ...orphans) + 1,
   ])) {
     const index = (ino - 1) % geometry.inodesPerGroup;
-    const block = descriptorIn(read(1), geometry.groupOfInode(ino)).inodeTable + (index >> 4);
+    const block = descriptorIn(read(1), geometry.groupOfInode(ino), geometry).inodeTable + (index >> 4);
     const base = (index % 16) * 256;
     const inode = InodeStruct.at(read(block), base);
     const seed = inodeSeed(geometry.checksumSeed, ino, inode);
