@@ -1,7 +1,9 @@
 /** Extended attributes, at the end of an inode or in a block: entries grow up, and their values grow down. */
+
 import { BLOCK_BYTES } from '../base/blocks.js';
 import { rawCrcOfWord, rawCrcWithout } from '../base/crc.js';
 import { struct, u8, u16, u32 } from '../base/struct.js';
+import { NO_CHECKSUMS } from './checksums.js';
 import { BASE_INODE_BYTES, INODE_BYTES, type RawInode } from './inode.js';
 
 const MAGIC = 0xea020000;
@@ -156,6 +158,7 @@ export function writeInodeXattrs(inode: RawInode, attributes: readonly Xattr[]):
 export const BLOCK_ROOM_BYTES = BLOCK_BYTES - XattrBlockHeader.sizeBytes - END_MARK_BYTES;
 
 export function xattrBlockCrc(data: Buffer, block: number, checksumSeed: number): number {
+  if (checksumSeed === NO_CHECKSUMS) return XattrBlockHeader.at(data).checksum;
   const seed = rawCrcOfWord(rawCrcOfWord(checksumSeed, block >>> 0), Math.floor(block / 2 ** 32));
   return rawCrcWithout(seed, data, XattrBlockHeader.fields.checksum.offset);
 }

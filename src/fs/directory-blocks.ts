@@ -3,7 +3,7 @@ import { BLOCK_BYTES } from '../base/blocks.js';
 import { isChainSound, isLeafSealed, packLeaf, sealLeaf } from '../ext4/dirent.js';
 import { IndexNode } from '../ext4/htree.js';
 import type { CachedBlock } from '../journal/cache.js';
-import { ExtentTree } from './extent-tree.js';
+import { type BlockMap, blockMapOf } from './block-map.js';
 import type { Inode } from './inode.js';
 import { Role, roleFor } from './metadata.js';
 
@@ -19,10 +19,10 @@ function sealBlock({ data, checkedAs }: CachedBlock, ino: number, seed: number):
 }
 
 export class DirectoryBlocks {
-  private readonly tree: ExtentTree;
+  private readonly tree: BlockMap;
 
   constructor(readonly inode: Inode) {
-    this.tree = new ExtentTree(inode);
+    this.tree = blockMapOf(inode);
   }
 
   get count(): number {
@@ -42,7 +42,7 @@ export class DirectoryBlocks {
     const { operation, ino } = this.inode;
     const isSound = (data: Buffer): boolean =>
       role === Role.Leaf
-        ? isLeafSealed(data, this.inode.seed) && isChainSound(data)
+        ? isLeafSealed(data, this.inode.seed) && isChainSound(data, this.inode.seed)
         : new IndexNode(data, role === Role.IndexRoot).isSound(this.inode.seed);
     const cached = this.unverified(logical, access);
     return operation.verified(cached, roleFor(role, ino), isSound, () => `directory ${ino}`);
@@ -67,7 +67,7 @@ export class DirectoryBlocks {
     const { physical } = this.tree.at(logical) ?? this.tree.fill(logical, 1, false);
     const cached = operation.create(physical, roleFor(role, ino));
     this.edit(cached);
-    if (role === Role.Leaf) packLeaf(cached.data, []);
+    if (role === Role.Leaf) packLeaf(cached.data, [], this.inode.seed);
     this.inode.edit().sizeBytes = (logical + 1) * BLOCK_BYTES;
     return { logical, cached };
   }

@@ -63,7 +63,7 @@ export class Directory {
 
   /** Gives a directory without blocks its first one. */
   initialise(parent: number): void {
-    packLeaf(this.blocks.append(Role.Leaf).cached.data, dotEntries(this.inode.ino, parent));
+    packLeaf(this.blocks.append(Role.Leaf).cached.data, dotEntries(this.inode.ino, parent), this.inode.seed);
   }
 
   get parent(): number {

@@ -8,10 +8,10 @@ import { all } from '../base/async.js';
 import { BLOCK_BYTES, blockAt, blocksFor, blocksIn, isZero } from '../base/blocks.js';
 import { Errno } from '../base/errors.js';
 import { type Extent, endOf, partOf } from '../ext4/extent.js';
-import { FileType, MAX_FILE_BYTES } from '../ext4/inode.js';
+import { FileType } from '../ext4/inode.js';
 import { withScratch } from '../os/memory.js';
+import { type BlockMap, blockMapOf, maxBytesOf } from './block-map.js';
 import type { Core } from './core.js';
-import { ExtentTree } from './extent-tree.js';
 import type { Inode } from './inode.js';
 
 /** Journaled data counts toward the size of a step. */
@@ -25,11 +25,11 @@ export class FileData {
     readonly ino: number,
   ) {}
 
-  run<T>(work: (inode: Inode, tree: ExtentTree) => T): Promise<T> {
+  run<T>(work: (inode: Inode, tree: BlockMap) => T): Promise<T> {
     return this.core.run((operation) => {
       const inode = operation.inode(this.ino);
       if (inode.type !== FileType.Regular) throw new Errno(inode.isDirectory ? 'EISDIR' : 'EINVAL');
-      return work(inode, new ExtentTree(inode));
+      return work(inode, blockMapOf(inode));
     });
   }
 
@@ -75,7 +75,7 @@ export class FileData {
   ): Promise<void> {
     if (data.length === 0) return;
     const endBytes = offsetBytes + data.length;
-    if (endBytes > MAX_FILE_BYTES) throw new Errno('EFBIG');
+    if (endBytes > (await this.run(maxBytesOf))) throw new Errno('EFBIG');
     const sizeBytes = await this.size();
     const first = blockOf(offsetBytes);
     if (first > blockOf(sizeBytes)) await this.zeroTail(sizeBytes);
@@ -136,7 +136,7 @@ export class FileData {
   }
 
   /** Writes as much as one extent takes, and returns the number of blocks. */
-  private storeBlocks(inode: Inode, tree: ExtentTree, logical: number, blocks: Buffer): number {
+  private storeBlocks(inode: Inode, tree: BlockMap, logical: number, blocks: Buffer): number {
     const wanted = Math.min(blocksIn(blocks), this.core.journal.journalsData ? JOURNALED_BLOCKS_PER_STEP : Infinity);
     const next = tree.from(logical);
     let extent: Extent;

@@ -3,14 +3,13 @@ import { BLOCK_BYTES, blocksFor } from '../base/blocks.js';
 import { Errno } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 import { endOf, partOf } from '../ext4/extent.js';
-import { MAX_FILE_BYTES } from '../ext4/inode.js';
-import type { ExtentTree } from './extent-tree.js';
+import { type BlockMap, maxBytesOf } from './block-map.js';
 import { blockOf, type FileData } from './file-data.js';
 import type { Inode } from './inode.js';
 import type { SpaceRequest } from './types.js';
 
 /** Frees what lies past the size. Until it is all gone the inode is an orphan, so that a mount finishes the job. */
-export function trimToSize(inode: Inode, tree: ExtentTree): boolean {
+export function trimToSize(inode: Inode, tree: BlockMap): boolean {
   const { orphans } = inode.operation.core;
   const isDone = tree.release(blocksFor(inode.raw.sizeBytes), Infinity);
   if (!isDone && protections.isOn('truncation-is-orphan')) orphans.add(inode);
@@ -20,7 +19,7 @@ export function trimToSize(inode: Inode, tree: ExtentTree): boolean {
 
 /** `visit` runs in the step that sets the size. */
 export async function truncate(file: FileData, sizeBytes: number, visit: (inode: Inode) => void): Promise<void> {
-  if (sizeBytes > MAX_FILE_BYTES) throw new Errno('EFBIG');
+  if (sizeBytes > (await file.run(maxBytesOf))) throw new Errno('EFBIG');
   const beforeBytes = await file.size();
   if (sizeBytes > beforeBytes && protections.isOn('zero-tail-on-growth')) await file.zeroTail(beforeBytes);
   let isDone = await file.run((inode, tree) => {
@@ -55,7 +54,7 @@ export async function changeSpace(
 ): Promise<void> {
   const endBytes = offsetBytes + lengthBytes;
   if (lengthBytes <= 0) throw new Errno('EINVAL');
-  if (action !== 'punch' && endBytes > MAX_FILE_BYTES) throw new Errno('EFBIG');
+  if (action !== 'punch' && endBytes > (await file.run(maxBytesOf))) throw new Errno('EFBIG');
   const sizeBytes = await file.size();
   if (action === 'punch') {
     // Like ext4, it leaves alone what was preallocated past the end.

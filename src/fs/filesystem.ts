@@ -6,7 +6,6 @@
 
 import { range, splitRun } from '../base/blocks.js';
 import { Damage, Errno, ignore } from '../base/errors.js';
-import { DESCRIPTORS_PER_BLOCK } from '../ext4/group.js';
 import { ROOT_INODE } from '../ext4/inode.js';
 import { changeAttributes, getXattr, isAtimeDue, listXattrs, setXattr } from './attributes.js';
 import type { Core } from './core.js';
@@ -282,7 +281,10 @@ export class Filesystem {
 /** The groups hold the true counts. The kernel, which may have written this filesystem, lets the totals lag. */
 async function recountFree(core: Core): Promise<void> {
   const free = { freeBlocks: 0, freeInodes: 0 };
-  for (const { start, count } of splitRun({ start: 0, count: core.geometry.groupCount }, DESCRIPTORS_PER_BLOCK)) {
+  for (const { start, count } of splitRun(
+    { start: 0, count: core.geometry.groupCount },
+    core.geometry.descriptorsPerBlock,
+  )) {
     const counts = await core.run((operation) =>
       range(count)
         .map((index) => operation.descriptor(start + index))

@@ -45,8 +45,8 @@ export class LeafCursor {
       .map(copyEntry)
       .filter(({ name }) => !isDotName(name));
     const leaf = blocks.append(Role.Leaf);
-    packLeaf(leaf.cached.data, entries);
-    const root = IndexNode.makeRoot(blocks.edit(first), blocks.inode.ino, parent);
+    packLeaf(leaf.cached.data, entries, blocks.inode.seed);
+    const root = IndexNode.makeRoot(blocks.edit(first), blocks.inode.ino, parent, blocks.inode.seed);
     root.insert(0, 0, leaf.logical);
     blocks.changeRole(first, Role.IndexRoot);
     blocks.inode.edit().flags |= INDEX_FLAG;
@@ -88,7 +88,7 @@ export class LeafCursor {
     const hash = full.node.hashAt(from);
     this.blocks.edit(root.cached);
     this.blocks.edit(full.cached);
-    full.node.moveTo(IndexNode.makeInterior(fresh.cached.data), from);
+    full.node.moveTo(IndexNode.makeInterior(fresh.cached.data, this.blocks.inode.seed), from);
     invariant(!root.node.isFull, 'the root of an index has room for a new node');
     root.node.insert(indexInRoot, hash, fresh.logical);
     root.node.levels = 1;
@@ -104,8 +104,8 @@ export class LeafCursor {
     if (entries.length < 2) throw this.blocks.inode.damage('is a directory with a block that is full but empty');
     const kept = countInFirstHalf(entries);
     const fresh = this.blocks.append(Role.Leaf);
-    packLeaf(fresh.cached.data, entries.slice(kept));
-    packLeaf(this.blocks.edit(leaf), entries.slice(0, kept));
+    packLeaf(fresh.cached.data, entries.slice(kept), this.blocks.inode.seed);
+    packLeaf(this.blocks.edit(leaf), entries.slice(0, kept), this.blocks.inode.seed);
     const { hash } = entries[kept];
     const goesOn = hash === entries[kept - 1].hash && protections.isOn('mark-continued-hash');
     this.blocks.edit(parent.cached);

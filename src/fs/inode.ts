@@ -3,10 +3,9 @@ import type { Run } from '../base/blocks.js';
 import type { Environment, Timestamp } from '../base/environment.js';
 import { Damage } from '../base/errors.js';
 import { typeCodeOf } from '../ext4/dirent.js';
-import { ExtentNode } from '../ext4/extent.js';
+import { isMapRootSound } from '../ext4/extent.js';
 import type { Geometry } from '../ext4/geometry.js';
 import {
-  EXTENTS_FLAG,
   FIRST_INODE,
   FileType,
   hasBlocks,
@@ -195,7 +194,7 @@ function loadInode(operation: Operation, ino: number): Inode {
       typeCodeOf(raw.mode) !== 0 &&
       raw.sizeBytes <= MAX_FILE_BYTES &&
       (raw.xattrBlock === 0 || geometry.holds(raw.xattrBlock, 1)) &&
-      (!hasBlocks(raw) || ((raw.flags & EXTENTS_FLAG) !== 0 && ExtentNode.rootOf(raw).isSound(geometry)));
+      (!hasBlocks(raw) || isMapRootSound(raw, geometry));
     if (!isSound) throw inode.damage(`is damaged (block ${cached.block})`);
     cached.checkedParts |= part;
   }

@@ -3,8 +3,8 @@ import { InFlight } from '../base/async.js';
 import { sleep } from '../base/environment.js';
 import { ignore } from '../base/errors.js';
 import { FileType, hasBlocks } from '../ext4/inode.js';
+import { blockMapOf } from './block-map.js';
 import type { Core } from './core.js';
-import { ExtentTree } from './extent-tree.js';
 import { trimToSize } from './file-space.js';
 import type { Inode } from './inode.js';
 import { Xattrs } from './xattrs.js';
@@ -65,7 +65,7 @@ export class Lifetimes {
 
 function finishSome(inode: Inode): void {
   const { orphans, inodes } = inode.operation.core;
-  const tree = new ExtentTree(inode);
+  const tree = blockMapOf(inode);
   if (inode.raw.links > 0) {
     if (inode.type === FileType.Regular) trimToSize(inode, tree);
     else orphans.remove(inode);

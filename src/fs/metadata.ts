@@ -1,15 +1,7 @@
 /** The superblock, the descriptors and the bitmaps as one step of the journal sees them: verified, and sealed again. */
 import { Damage } from '../base/errors.js';
 import type { Geometry } from '../ext4/geometry.js';
-import {
-  bitmapCrc,
-  DESCRIPTORS_PER_BLOCK,
-  type Descriptor,
-  DescriptorStruct,
-  descriptorIn,
-  isDescriptorSound,
-  sealDescriptor,
-} from '../ext4/group.js';
+import { bitmapCrc, type Descriptor, descriptorIn, isDescriptorSound, sealDescriptor } from '../ext4/group.js';
 import { SUPERBLOCK_OFFSET, type Superblock, SuperblockStruct, sealSuperblock } from '../ext4/superblock.js';
 import type { CachedBlock } from '../journal/cache.js';
 import type { Step } from '../journal/step.js';
@@ -74,13 +66,13 @@ export class Metadata {
   }
 
   descriptor(group: number): Descriptor {
-    return descriptorIn(this.descriptorBlock(group).data, group);
+    return descriptorIn(this.descriptorBlock(group).data, group, this.geometry);
   }
 
   editDescriptor(group: number): Descriptor {
     const cached = this.descriptorBlock(group);
-    const descriptor = descriptorIn(cached.data, group);
-    this.step.edit(cached, descriptor.base, descriptor.base + DescriptorStruct.sizeBytes);
+    const descriptor = descriptorIn(cached.data, group, this.geometry);
+    this.step.edit(cached, descriptor.base, descriptor.base + this.geometry.descriptorBytes);
     this.step.sealLater(roleFor(Role.Descriptors, group), sealDescriptor, descriptor, group, this.geometry);
     return descriptor;
   }
@@ -101,13 +93,13 @@ export class Metadata {
 
   private descriptorBlock(group: number): CachedBlock {
     const { geometry } = this;
-    const index = Math.floor(group / DESCRIPTORS_PER_BLOCK);
+    const index = Math.floor(group / geometry.descriptorsPerBlock);
     const block = geometry.descriptorBlock(index);
     const cached = this.step.read(block, block, Math.max(1, Math.min(64, geometry.leadingDescriptorBlocks - index)));
     if (cached.checkedAs === Role.Descriptors) return cached;
-    const first = index * DESCRIPTORS_PER_BLOCK;
-    for (let other = first; other < Math.min(first + DESCRIPTORS_PER_BLOCK, geometry.groupCount); other++) {
-      if (!isDescriptorSound(descriptorIn(cached.data, other), other, geometry)) {
+    const first = index * geometry.descriptorsPerBlock;
+    for (let other = first; other < Math.min(first + geometry.descriptorsPerBlock, geometry.groupCount); other++) {
+      if (!isDescriptorSound(descriptorIn(cached.data, other, geometry), other, geometry)) {
         throw new Damage(`the descriptor of group ${other} is damaged (block ${cached.block})`);
       }
     }

@@ -16,8 +16,8 @@ import {
   typeOf,
 } from '../ext4/inode.js';
 import { inheritAcls } from './acls.js';
+import { blockMapOf } from './block-map.js';
 import { Directory, type Found, type ScanProgress } from './directory.js';
-import { ExtentTree } from './extent-tree.js';
 import type { Inode, Operation } from './inode.js';
 import type { NewInode, RenameMode } from './types.js';
 
@@ -81,7 +81,7 @@ function countSubdirectories(directory: Inode, change: number): void {
   const raw = directory.edit();
   if (raw.links === 1 || change === 0) return;
   if (raw.links + change <= MAX_LINKS) raw.links = Math.max(2, raw.links + change);
-  else if (raw.flags & INDEX_FLAG) raw.links = 1;
+  else if (raw.flags & INDEX_FLAG && directory.operation.geometry.hasUncountedLinks) raw.links = 1;
   else throw new Errno('EMLINK');
 }
 
@@ -125,7 +125,7 @@ function storeTarget(symlink: Inode, target: Buffer): void {
     symlink.raw.root = target;
     return;
   }
-  const { physical } = new ExtentTree(symlink).fill(0, 1, false);
+  const { physical } = blockMapOf(symlink).fill(0, 1, false);
   symlink.operation.step.create(physical).data.set(target);
 }
 
@@ -139,7 +139,7 @@ export function readLink(inode: Inode): Buffer {
   const { raw, operation } = inode;
   if (inode.type !== FileType.Symlink) throw new Errno('EINVAL');
   if (isInlineSymlink(raw)) return Buffer.from(raw.root.subarray(0, raw.sizeBytes));
-  const extent = new ExtentTree(inode).at(0);
+  const extent = blockMapOf(inode).at(0);
   if (!extent || raw.sizeBytes >= BLOCK_BYTES) throw inode.damage('is a damaged symbolic link');
   return Buffer.from(operation.step.read(extent.physical).data.subarray(0, raw.sizeBytes));
 }

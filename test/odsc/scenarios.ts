@@ -4,7 +4,6 @@ import { ExitCode } from '../../fsck/outcome.js';
 import { blockAt, newBlocks, range } from '../../src/base/blocks.js';
 import { seal } from '../../src/base/crc.js';
 import { readBlocks } from '../../src/device/block-device.js';
-import { descriptorIn } from '../../src/ext4/group.js';
 import { OdscControls } from '../../src/odsc/controls.js';
 import { areaShape } from '../../src/odsc/saved-map.js';
 import { Random } from '../../src/sim/random.js';
@@ -41,7 +40,7 @@ class Trial extends Bench {
 
   async start() {
     await this.mount();
-    this.bitmap = descriptorIn(await this.read(1), 0).blockBitmap;
+    this.bitmap = (await this.read(1)).readUInt32LE();
     this.routes = [PLACES.slice(0, 14), PLACES.slice(10, 24).reverse(), PLACES.slice(22)];
     for (const place of PLACES) await this.change(place, BLOCKS_EACH);
     await this.rig.run(this.volume.dcd.drain());
