@@ -167,6 +167,11 @@ export function sealXattrBlock(data: Buffer, block: number, checksumSeed: number
   XattrBlockHeader.at(data).checksum = xattrBlockCrc(data, block, checksumSeed);
 }
 
+/** All but the header. Equal attributes that were written here make equal bytes. */
+export function xattrBlockBody(data: Buffer): Buffer {
+  return data.subarray(XattrBlockHeader.sizeBytes);
+}
+
 export function readBlockXattrs(data: Buffer): Xattr[] | undefined {
   const { magic, blocks } = XattrBlockHeader.at(data);
   return magic === MAGIC && blocks === 1 ? parse(data, XattrBlockHeader.sizeBytes, true) : undefined;

@@ -5,6 +5,7 @@ import { encodeAcl } from '../ext4/acl.js';
 import { PERMISSION_BITS, SETGID, SETUID } from '../ext4/inode.js';
 import { joinName, MAX_XATTR_NAME_BYTES, splitName, type XattrName } from '../ext4/xattr.js';
 import { followMode, isAcl, readAcl, setAcl } from './acls.js';
+import { checkAttributeChanges, checkMayAlter, Flag } from './flags.js';
 import type { Inode } from './inode.js';
 import type { AtimePolicy, AttributeChanges, XattrFlags } from './types.js';
 import { Xattrs } from './xattrs.js';
@@ -22,6 +23,7 @@ function dropPrivileges(inode: Inode, keepsGroup: (gid: number) => boolean): voi
 
 /** All but the size. */
 export function changeAttributes(inode: Inode, changes: AttributeChanges): void {
+  checkAttributeChanges(inode, changes);
   const { now } = inode.operation;
   const raw = inode.edit();
   if (changes.dropPrivileges) dropPrivileges(inode, changes.dropPrivileges);
@@ -37,7 +39,7 @@ export function changeAttributes(inode: Inode, changes: AttributeChanges): void 
 }
 
 export function isAtimeDue({ raw, operation }: Inode, policy: AtimePolicy): boolean {
-  if (policy === 'noatime') return false;
+  if (policy === 'noatime' || raw.flags & Flag.NoAtime) return false;
   const { atime } = raw;
   const { now } = operation;
   if (atime.sec === now.sec && atime.nsec === now.nsec) return false;
@@ -67,6 +69,7 @@ export function listXattrs(inode: Inode): Buffer[] {
 
 /** Removes the attribute when `value` is undefined. */
 export function setXattr(inode: Inode, name: Buffer, value: Buffer | undefined, flags: XattrFlags): void {
+  checkMayAlter(inode);
   const parsed = parseName(name);
   if (isAcl(parsed.prefix)) setAcl(inode, parsed.prefix, value, flags.dropSetgid ?? false);
   else {

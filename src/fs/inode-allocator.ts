@@ -3,7 +3,7 @@ import { findBit, setBit, testBit } from '../base/bitmap.js';
 import { type Environment, randomU32 } from '../base/environment.js';
 import { Damage, Errno, invariant } from '../base/errors.js';
 import { bitmapCrc, INODE_UNINIT, padBitmap } from '../ext4/group.js';
-import { EXTRA_INODE_BYTES, FIRST_INODE, inodeBytes } from '../ext4/inode.js';
+import { EXTRA_INODE_BYTES, FIRST_INODE, inodeBytes, ROOT_INODE } from '../ext4/inode.js';
 import type { CachedBlock } from '../journal/cache.js';
 import { Inode, type Operation, readTableBlock, tableIndexOf } from './inode.js';
 import { Role, roleFor } from './metadata.js';
@@ -80,6 +80,16 @@ export class InodeAllocator {
     }
     throw new Damage('the count of free inodes is wrong');
   }
+}
+
+/** For a number that comes from outside. The inodes that ext4 keeps for itself, but for the root, do not count. */
+export function isInodeInUse(operation: Operation, ino: number): boolean {
+  const { geometry } = operation;
+  if (ino === ROOT_INODE) return true;
+  if (ino < FIRST_INODE || ino > geometry.inodeCount) return false;
+  const group = geometry.groupOfInode(ino);
+  if (operation.descriptor(group).flags & INODE_UNINIT) return false;
+  return testBit(readBitmap(operation, group).data, (ino - 1) % geometry.inodesPerGroup);
 }
 
 /** It has inodes to spare, and blocks too, itself or at the end of its flex group. */

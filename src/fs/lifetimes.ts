@@ -1,13 +1,14 @@
 /** Counts who holds each inode, and deletes one that has lost both its names and its holders. */
 import { InFlight } from '../base/async.js';
+import { sum } from '../base/blocks.js';
 import { sleep } from '../base/environment.js';
 import { ignore } from '../base/errors.js';
-import { FileType, hasBlocks } from '../ext4/inode.js';
+import { FileType, hasBlocks, SECTORS_PER_BLOCK } from '../ext4/inode.js';
 import { blockMapOf } from './block-map.js';
 import type { Core } from './core.js';
 import { trimToSize } from './file-space.js';
 import type { Inode } from './inode.js';
-import { Xattrs } from './xattrs.js';
+import { XattrBlock } from './xattr-block.js';
 
 /** Deletions wait this long for each other. In a row they cost a third of what they do between other requests. */
 const BATCH_MS = 10;
@@ -15,13 +16,25 @@ const BATCH_MS = 10;
 export class Lifetimes {
   readonly deletions = new InFlight();
   private readonly holds = new Map<number, number>();
-
+  private readonly firstSteps = new InFlight();
+  /** For each deletion that takes several steps, the blocks that it has yet to free. */
+  private readonly blocksLeft = new Map<number, number>();
   private batch: Promise<void> | undefined;
 
   constructor(private readonly core: Core) {}
 
   get heldInodes(): number {
     return this.holds.size;
+  }
+
+  /** Once `deletionsBegun` has resolved, these and the free blocks are what will be free when the deletions end. */
+  get returningBlocks(): number {
+    return sum([...this.blocksLeft.values()]);
+  }
+
+  /** Waits until each deletion has taken one step, which is all that most of them need. */
+  deletionsBegun(): Promise<void> {
+    return this.firstSteps.settled();
   }
 
   hold(inode: Inode): void {
@@ -40,11 +53,12 @@ export class Lifetimes {
 
   /** A deletion that fails leaves the inode on the orphan list, for the next mount. */
   reconsider(ino: number): void {
-    if (this.holds.has(ino) || !this.core.orphans.has(ino)) return;
+    if (!this.isDue(ino)) return;
     this.batch ??= sleep(this.core.environment.clock, BATCH_MS).then(() => {
       this.batch = undefined;
     });
-    this.deletions.track(this.batch.then(() => this.finish(ino))).catch(ignore);
+    const begun = this.firstSteps.track(this.batch.then(() => this.takeStep(ino)));
+    this.deletions.track(begun.then(() => this.finish(ino))).catch(ignore);
   }
 
   /** For mount and unmount, when nobody holds anything. */
@@ -54,12 +68,29 @@ export class Lifetimes {
     for (const ino of this.core.orphans.members) await this.finish(ino);
   }
 
-  private finish(ino: number): Promise<void> {
+  private isDue(ino: number): boolean {
+    return this.core.orphans.has(ino) && !this.holds.has(ino);
+  }
+
+  private async finish(ino: number): Promise<void> {
+    try {
+      while (this.isDue(ino)) await this.takeStep(ino);
+    } finally {
+      this.blocksLeft.delete(ino);
+    }
+  }
+
+  private takeStep(ino: number): Promise<void> {
     const { core } = this;
-    return core.fileLocks.exclusive(ino, async () => {
-      while (core.orphans.has(ino) && !this.holds.has(ino))
-        await core.run((operation) => finishSome(operation.inode(ino)));
-    });
+    return core.fileLocks.exclusive(ino, () =>
+      core.run((operation) => {
+        if (!this.isDue(ino)) return;
+        const inode = operation.inode(ino);
+        finishSome(inode);
+        const blocks = inode.raw.links === 0 ? inode.raw.sectors / SECTORS_PER_BLOCK : 0;
+        operation.step.onSuccess(() => this.blocksLeft.set(ino, blocks));
+      }),
+    );
   }
 }
 
@@ -72,7 +103,7 @@ function finishSome(inode: Inode): void {
     return;
   }
   if (hasBlocks(inode.raw) && !tree.release(0, Infinity)) return;
-  new Xattrs(inode).releaseBlock();
+  new XattrBlock(inode).release();
   orphans.remove(inode);
   inodes.free(inode);
 }

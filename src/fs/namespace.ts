@@ -1,6 +1,7 @@
 /** Making, linking, unlinking and renaming. Each function is one step, so it happens whole or not at all. */
 import { BLOCK_BYTES } from '../base/blocks.js';
 import { Errno, invariant } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 import { isDotName, MAX_NAME_BYTES, typeCodeOf } from '../ext4/dirent.js';
 import { ExtentNode } from '../ext4/extent.js';
 import {
@@ -18,7 +19,9 @@ import {
 import { inheritAcls } from './acls.js';
 import { blockMapOf } from './block-map.js';
 import { Directory, type Found, type ScanProgress } from './directory.js';
+import { checkMayAlter, checkMayGrow, inheritFlags } from './flags.js';
 import type { Inode, Operation } from './inode.js';
+import { isInodeInUse } from './inode-allocator.js';
 import type { NewInode, RenameMode } from './types.js';
 
 /** A name in a directory. */
@@ -61,6 +64,16 @@ class ResolvedPlace {
   vacant(): this {
     if (this.inode) throw new Errno('EEXIST');
     return this;
+  }
+
+  /** Whether flags allow the name to be made, or to lose the inode that it means. */
+  checkMayChange(): void {
+    if (!this.inode) {
+      checkMayGrow(this.directory.inode);
+      return;
+    }
+    checkMayAlter(this.directory.inode);
+    checkMayAlter(this.inode);
   }
 
   /** Makes the name mean `inode`, or nothing. It keeps the directory's link count right, and not the inode's. */
@@ -113,6 +126,7 @@ export function newInode(parent: Inode, { mode, uid, gid, umask = 0, device = 0,
     raw.flags = EXTENTS_FLAG;
     ExtentNode.rootOf(raw).reset(0);
   }
+  inheritFlags(inode, parent);
   if (type === FileType.CharDevice || type === FileType.BlockDevice) raw.device = device;
   if (type === FileType.Directory) new Directory(inode).initialise(parent.ino);
   if (target) storeTarget(inode, target);
@@ -129,10 +143,13 @@ function storeTarget(symlink: Inode, target: Buffer): void {
   symlink.operation.step.create(physical).data.set(target);
 }
 
+/** Opening a file handle looks up "." in any number that was once an inode's, and then "..", to find its path. */
 export function lookUp(operation: Operation, place: Place): Inode | undefined {
   if (!isDotName(place.name)) return new ResolvedPlace(operation, place).inode;
-  const directory = new Directory(operation.inode(place.parent));
-  return place.name.length === 1 ? directory.inode : operation.inode(directory.parent);
+  if (protections.isOn('handle-is-in-use') && !isInodeInUse(operation, place.parent)) return undefined;
+  const inode = operation.inode(place.parent);
+  if (inode.raw.links === 0) return undefined;
+  return place.name.length === 1 ? inode : operation.inode(new Directory(inode).parent);
 }
 
 export function readLink(inode: Inode): Buffer {
@@ -146,6 +163,7 @@ export function readLink(inode: Inode): Buffer {
 
 export function create(operation: Operation, place: Place, spec: NewInode): Inode {
   const resolved = new ResolvedPlace(operation, place).vacant();
+  resolved.checkMayChange();
   const inode = newInode(resolved.directory.inode, spec);
   inode.raw.links = inode.isDirectory ? 2 : 1;
   resolved.point(inode);
@@ -154,7 +172,9 @@ export function create(operation: Operation, place: Place, spec: NewInode): Inod
 
 /** A file without a name, which is an orphan until it is linked. */
 export function createUnnamed(operation: Operation, parent: number, spec: NewInode): Inode {
-  const inode = newInode(new Directory(operation.inode(parent)).inode, spec);
+  const directory = new Directory(operation.inode(parent));
+  checkMayGrow(directory.inode);
+  const inode = newInode(directory.inode, spec);
   operation.core.orphans.add(inode);
   return inode;
 }
@@ -162,6 +182,8 @@ export function createUnnamed(operation: Operation, parent: number, spec: NewIno
 export function link(operation: Operation, ino: number, place: Place): Inode {
   const inode = operation.inode(ino);
   const resolved = new ResolvedPlace(operation, place).vacant();
+  resolved.checkMayChange();
+  checkMayAlter(inode);
   if (inode.isDirectory) throw new Errno('EPERM');
   if (inode.raw.links >= MAX_LINKS) throw new Errno('EMLINK');
   resolved.point(inode);
@@ -180,21 +202,24 @@ function checkRemovable(inode: Inode, { asDirectory }: { asDirectory: boolean },
 export function remove(operation: Operation, place: Place, asDirectory: boolean, progress: ScanProgress): Inode {
   const resolved = new ResolvedPlace(operation, place);
   const inode = resolved.existing();
+  resolved.checkMayChange();
   checkRemovable(inode, { asDirectory }, progress);
   resolved.point(undefined);
   dropLink(inode);
   return inode;
 }
 
-function moveInto(inode: Inode, from: number, to: number): void {
+/** Returns the inode's number if it is a directory that got a new parent. */
+function moveInto(inode: Inode, from: number, to: number): number[] {
   inode.noteChanged();
-  if (!inode.isDirectory || from === to) return;
+  if (!inode.isDirectory || from === to) return [];
   for (let ancestor = to, depth = 0; ancestor !== ROOT_INODE; depth++) {
     if (ancestor === inode.ino) throw new Errno('EINVAL');
     if (depth === MAX_ANCESTORS) throw inode.damage('would move into a loop of directories');
     ancestor = new Directory(inode.operation.inode(ancestor)).parent;
   }
   new Directory(inode).parent = to;
+  return [inode.ino];
 }
 
 /** What overlayfs leaves in place of a name that a lower layer still has. */
@@ -213,16 +238,25 @@ export interface Rename {
   gid?: number;
 }
 
-/** Returns the inode that was replaced, if one was. */
-export function rename(operation: Operation, request: Rename, progress: ScanProgress): Inode | undefined {
+export interface Renamed {
+  /** The inode that lost its name to the one that moved. */
+  replaced?: number;
+  /** The directories whose ".." has changed. */
+  reparented: number[];
+}
+
+export function rename(operation: Operation, request: Rename, progress: ScanProgress): Renamed {
   const { from, to, mode, uid = 0, gid = 0 } = request;
-  const moved = new ResolvedPlace(operation, from).existing();
+  const origin = new ResolvedPlace(operation, from);
+  const moved = origin.existing();
   const target = new ResolvedPlace(operation, to);
   const other = mode === 'exchange' ? target.existing() : target.inode;
   if (mode === 'noReplace') target.vacant();
-  if (other === moved) return undefined;
-  moveInto(moved, from.parent, to.parent);
-  if (other && mode === 'exchange') moveInto(other, to.parent, from.parent);
+  if (other === moved) return { reparented: [] };
+  origin.checkMayChange();
+  target.checkMayChange();
+  const reparented = moveInto(moved, from.parent, to.parent);
+  if (other && mode === 'exchange') reparented.push(...moveInto(other, to.parent, from.parent));
   else if (other) checkRemovable(other, { asDirectory: moved.isDirectory }, progress);
   target.point(moved);
 
@@ -230,9 +264,9 @@ export function rename(operation: Operation, request: Rename, progress: ScanProg
   const source = new ResolvedPlace(operation, from);
   if (mode === 'exchange') {
     source.point(other);
-    return undefined;
+    return { reparented };
   }
   source.point(mode === 'whiteout' ? newWhiteout(source.directory.inode, { uid, gid }) : undefined);
   if (other) dropLink(other);
-  return other;
+  return { replaced: other?.ino, reparented };
 }
