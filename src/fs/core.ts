@@ -6,12 +6,14 @@ import { BlockAllocator } from './block-allocator.js';
 import { Operation, type Shared } from './inode.js';
 import { InodeAllocator } from './inode-allocator.js';
 import { OrphanList } from './orphans.js';
+import { XattrSharing } from './xattr-sharing.js';
 
 /** The state that the parts of an open filesystem share. */
 export class Core implements Shared {
   readonly blocks: BlockAllocator;
   readonly inodes: InodeAllocator;
   readonly orphans = new OrphanList();
+  readonly xattrSharing = new XattrSharing();
   /** Held, by inode number, over work on a file's data, which takes several steps and I/O between them. */
   readonly fileLocks = new KeyedLocks();
 

@@ -12,6 +12,7 @@ import type { Core } from './core.js';
 import { Directory } from './directory.js';
 import { FileData } from './file-data.js';
 import { changeSpace, nextHole, truncate } from './file-space.js';
+import { setFlags, shownFlags } from './flags.js';
 import type { Inode, Operation } from './inode.js';
 import { Lifetimes } from './lifetimes.js';
 import * as namespace from './namespace.js';
@@ -109,6 +110,15 @@ export class Filesystem {
     return this.attributes(ino);
   }
 
+  /** Those of chattr(1). */
+  flags(ino: number): Promise<number> {
+    return this.core.run((operation) => shownFlags(operation.inode(ino)));
+  }
+
+  setFlags(ino: number, flags: number): Promise<void> {
+    return this.change((operation) => setFlags(operation.inode(ino), flags));
+  }
+
   async readLink(ino: number): Promise<Buffer> {
     return this.access((visit) =>
       this.core.run((operation) => {
@@ -139,10 +149,12 @@ export class Filesystem {
     this.lifetimes.reconsider(ino);
   }
 
-  async rename(request: namespace.Rename): Promise<void> {
+  /** Returns the directories whose ".." has changed. */
+  async rename(request: namespace.Rename): Promise<number[]> {
     const progress = {};
-    const replaced = await this.change((operation) => namespace.rename(operation, request, progress)?.ino);
+    const { replaced, reparented } = await this.change((operation) => namespace.rename(operation, request, progress));
     if (replaced !== undefined) this.lifetimes.reconsider(replaced);
+    return reparented;
   }
 
   /** Entries from an offset on: about `wanted` of them, and none only at the end. */
@@ -208,11 +220,14 @@ export class Filesystem {
   }
 
   async usage(): Promise<Usage> {
-    await this.lifetimes.deletions.settled();
+    await this.lifetimes.deletionsBegun();
     return this.core.run(({ superblock }) => ({
       totalBlocks: superblock.blockCount - this.overheadBlocks,
-      freeBlocks: superblock.freeBlocks,
-      availableBlocks: Math.max(0, superblock.freeBlocks - this.core.blocks.reserveBlocks),
+      freeBlocks: superblock.freeBlocks + this.lifetimes.returningBlocks,
+      availableBlocks: Math.max(
+        0,
+        superblock.freeBlocks + this.lifetimes.returningBlocks - this.core.blocks.reserveBlocks,
+      ),
       totalInodes: superblock.inodeCount,
       freeInodes: superblock.freeInodes,
     }));

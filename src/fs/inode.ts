@@ -26,6 +26,7 @@ import type { CachedBlock } from '../journal/cache.js';
 import type { Step } from '../journal/step.js';
 import { Metadata, Role, roleFor } from './metadata.js';
 import type { Attributes } from './types.js';
+import type { XattrSharing } from './xattr-sharing.js';
 
 /** Files of one directory have neighbouring inodes, and this many blocks take less time to read than one seek. */
 const WINDOW_BLOCKS = 64;
@@ -41,6 +42,7 @@ function sealIfInUse(raw: RawInode, ino: number, checksumSeed: number): void {
 export interface Shared {
   readonly geometry: Geometry;
   readonly environment: Environment;
+  readonly xattrSharing: XattrSharing;
   readonly blocks: {
     allocate(inode: Inode, wanted: number, goal?: number): Run;
     allocateIndexBlock(inode: Inode): number;

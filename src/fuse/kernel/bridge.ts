@@ -11,12 +11,14 @@ import { FileType } from '../../ext4/inode.js';
 import type { Filesystem } from '../../fs/filesystem.js';
 import type { AttributeChanges, NewInode, RenameMode } from '../../fs/types.js';
 import { BODY, type Connection, type Handlers, NO_REPLY, type Reply, type Request } from './connection.js';
+import { ioctlHandler } from './ioctls.js';
 import * as wire from './protocol.js';
 import { Capability, Opcode, SetAttrField } from './protocol.js';
 import { attrReply, direntsReply, entryReply, fittingEntries, inoOf, statxReply } from './replies.js';
 import { Writeback } from './writeback.js';
 
 export const FILESYSTEM_CAPABILITIES =
+  Capability.ExportSupport |
   Capability.DontMask |
   Capability.ReadDirPlus |
   Capability.ReadDirPlusAuto |
@@ -105,7 +107,7 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
       }),
     ).then(entryReply);
 
-  const rename = (request: Request, namesAt: number, flags: number): Promise<Reply> => {
+  const rename = async (request: Request, namesAt: number, flags: number): Promise<Reply> => {
     const mode = RENAME_MODES[flags];
     if (!mode) throw new Errno('EINVAL');
     const from = { parent: inoOf(request.node), name: nameAt(request, namesAt) };
@@ -113,7 +115,10 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
       parent: inoOf(wire.RenameIn.at(request.data, BODY).newParent),
       name: nameAt(request, namesAt + from.name.length + 1),
     };
-    return done(named(filesystem.rename({ from, to, mode, uid: request.uid, gid: request.gid })));
+    const reparented = await named(filesystem.rename({ from, to, mode, uid: request.uid, gid: request.gid }));
+    // The kernel caches listings, and does not expect a move to change the moved directory's own.
+    for (const ino of reparented) await connection.invalidate(ino, 0);
+    return undefined;
   };
 
   const list = async (request: Request, isPlus: boolean): Promise<Reply> => {
@@ -227,6 +232,7 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
         offsetBytes: await writeback.seek(node, offsetBytes, whence === SEEK_DATA ? 'data' : 'hole'),
       });
     },
+    [Opcode.Ioctl]: ioctlHandler(filesystem, connection),
     [Opcode.Fsync]: sync,
     [Opcode.FsyncDir]: sync,
     [Opcode.SyncFs]: sync,

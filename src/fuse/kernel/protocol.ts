@@ -36,6 +36,7 @@ export enum Opcode {
   FsyncDir = 30,
   Interrupt = 36,
   Destroy = 38,
+  Ioctl = 39,
   BatchForget = 42,
   Fallocate = 43,
   ReadDirPlus = 44,
@@ -48,6 +49,7 @@ export enum Opcode {
 
 export enum Capability {
   AsyncRead = 1 << 0,
+  ExportSupport = 1 << 4,
   BigWrites = 1 << 5,
   DontMask = 1 << 6,
   ReadDirPlus = 1 << 13,

@@ -41,7 +41,7 @@ function putEntry(data: Buffer, at: number, attributes: Attributes | undefined):
   entry.entryValidSec = VALID_SEC;
   if (!attributes) return;
   entry.node = nodeOf(attributes.ino);
-  entry.generation = attributes.generation;
+  entry.generation = entry.node === ROOT_NODE ? 0 : attributes.generation;
   entry.attrValidSec = VALID_SEC;
   putAttr(data, at + EntryOut.sizeBytes, attributes);
 }
