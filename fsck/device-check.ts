@@ -12,7 +12,7 @@ import type { Drive } from '../src/volume/roster.js';
 import { Volume } from '../src/volume/volume.js';
 import { Findings } from './findings.js';
 import { checkLabels, ExitCode, type Outcome } from './outcome.js';
-import { auditAllocation, scrubStripes } from './scrub.js';
+import { auditMap, scrubStripes } from './scrub.js';
 
 /** A flushzone must be readable, and in an image it must have real space, or a CCE could fail on a full host. */
 async function checkFlushzones({ roster, label }: Volume, findings: Findings, repairs: boolean): Promise<number> {
@@ -76,9 +76,15 @@ async function checkOpenVolume(
   if (repairs && odsc && (badCopies > 0 || odsc.savedState === 'damaged')) await odsc.saveNow();
 
   if (tiers) {
-    await tiers.stripes.map.pages.verify();
-    await auditAllocation(tiers, findings, repairs);
-    unrepairable += await scrubStripes(tiers, findings, repairs, progress);
+    await auditMap(tiers, findings, { repairs });
+    const lost = await scrubStripes(tiers, { repairs }, progress);
+    if (lost.length > 0)
+      findings.add(
+        'lossy',
+        `the drives have lost ${plural(lost.length, 'block')}`,
+        'restore the files that fail to read',
+      );
+    unrepairable += lost.length;
     const badBlocks = tiers.set.stats.badBlocks - knownBadBlocks;
     if (badBlocks > 0)
       findings.add('safe', `the drives hold ${plural(badBlocks, 'bad block')}`, 'rewrite them from the other drives');

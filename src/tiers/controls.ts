@@ -1,8 +1,9 @@
 import { BLOCK_BYTES, isZero } from '../base/blocks.js';
 import type { Clock } from '../base/environment.js';
 import { Refusal } from '../base/errors.js';
+import { isLostBlock } from '../device/salvage.js';
 import { type StripeEntry, StripeState } from './format.js';
-import type { StripeInfo, TierControls, TierName, TierSummary } from './policy.js';
+import type { AccessRecord, StripeInfo, TierControls, TierName, TierSummary } from './policy.js';
 import type { Stripes } from './stripes.js';
 
 const TIER_NAMES = [undefined, 'raid1', 'raid5', 'compressed'] as const;
@@ -44,12 +45,13 @@ export class Controls implements TierControls {
     this.checkNumbers([first]);
     const infos: StripeInfo[] = [];
     for await (const [stripe, entry] of map.entries(first, first + count)) {
+      if (entry.state === StripeState.Invalid) continue;
       const isPacked = entry.state === StripeState.Compressed;
       infos.push({
         stripe,
         tier: TIER_NAMES[entry.state] as TierName,
         physical: map.geometry.claimsOf(entry).map(({ physical }) => physical),
-        accesses: accesses.get(stripe) ?? 0,
+        accesses: accesses.countOf(stripe),
         age: (map.header.age - entry.writtenInAge) & 0xffff,
         fill: isPacked ? (await map.usageOf(entry.physical)) / map.geometry.stripeBlocks : 1,
         incompressible: entry.isIncompressible,
@@ -58,12 +60,19 @@ export class Controls implements TierControls {
     return infos;
   }
 
+  async accesses(since = 0): Promise<AccessRecord> {
+    // JSON turns an argument that was left undefined into null.
+    const from = since ?? 0;
+    if (!Number.isInteger(from) || from < 0)
+      throw new Refusal(`accesses are numbered from 0, and '${from}' is no number of one`);
+    return this.stripes.accesses.since(from);
+  }
+
   migrate(stripes: number[], to: 'raid1' | 'raid5'): Promise<number[]> {
     if (to !== 'raid1' && to !== 'raid5') throw new Refusal(`a stripe migrates to raid1 or raid5, not to '${to}'`);
     return this.each(this.tiered(stripes), async (stripe, entry) => {
       if (TIER_NAMES[entry.state] === to) return false;
-      await (to === 'raid1' ? this.stripes.promote(stripe, entry) : this.stripes.demote(stripe, entry));
-      return true;
+      return this.rewrite(stripe, entry, to);
     });
   }
 
@@ -72,7 +81,7 @@ export class Controls implements TierControls {
     const done: number[] = [];
     for (let at = 0; at < sorted.length; at += PACK_BATCH) {
       const batch = sorted.slice(at, at + PACK_BATCH);
-      done.push(...(await this.withStripes(batch, () => this.stripes.compress(batch))));
+      done.push(...(await this.withStripes(batch, () => this.compressLocked(batch))));
     }
     return done;
   }
@@ -80,12 +89,10 @@ export class Controls implements TierControls {
   async move(stripes: number[]): Promise<number[]> {
     const packed: number[] = [];
     const moved = await this.each(this.tiered(stripes), async (stripe, entry) => {
-      if (entry.state === StripeState.Compressed) packed.push(stripe);
-      else
-        await (entry.state === StripeState.Raid1
-          ? this.stripes.promote(stripe, entry)
-          : this.stripes.demote(stripe, entry));
-      return entry.state !== StripeState.Compressed;
+      if (entry.state === StripeState.Raid1) return this.rewrite(stripe, entry, 'raid1');
+      if (entry.state === StripeState.Raid5) return this.rewrite(stripe, entry, 'raid5');
+      packed.push(stripe);
+      return false;
     });
     return [...moved, ...(await this.compress(packed))];
   }
@@ -93,7 +100,8 @@ export class Controls implements TierControls {
   punch(stripes: number[]): Promise<number[]> {
     const { io, map } = this.stripes;
     return this.each(stripes, async (stripe, entry) => {
-      const isEmpty = isZero(await io.readWhole(entry));
+      const { data, lost } = await io.readWhole(entry);
+      const isEmpty = lost.length === 0 && isZero(data);
       if (isEmpty) await map.put([stripe, map.geometry.newEntry()]);
       return isEmpty;
     });
@@ -101,12 +109,31 @@ export class Controls implements TierControls {
 
   async age(): Promise<void> {
     const { map } = this.stripes;
-    this.stripes.halveAccesses();
+    this.stripes.accesses.halveCounts();
     await map.changeHeader({ age: (map.header.age + 1) & 0xffff, agedAtSec: this.clock.wall().sec });
   }
 
   sync(): Promise<void> {
     return this.stripes.map.commit();
+  }
+
+  /** A stripe with a lost block stays where it is, since a drive may yet give the block on another try. */
+  private async rewrite(stripe: number, entry: StripeEntry, as: 'raid1' | 'raid5'): Promise<boolean> {
+    const { migrations } = this.stripes;
+    try {
+      if (as === 'raid1') await migrations.promote(stripe, entry, { refusesLoss: true });
+      else await migrations.demote(stripe, entry, { refusesLoss: true });
+      return true;
+    } catch (error) {
+      if (isLostBlock(error)) return false;
+      throw error;
+    }
+  }
+
+  private async compressLocked(stripes: number[]): Promise<number[]> {
+    const entries: [number, StripeEntry][] = [];
+    for (const stripe of stripes) entries.push([stripe, await this.stripes.settled(stripe)]);
+    return this.stripes.migrations.compress(entries.filter(([, { state }]) => state !== StripeState.Invalid));
   }
 
   private async each(

@@ -38,6 +38,9 @@ function entryStruct(stripeBlocks: number) {
 
 export type StripeEntry = Plain<ReturnType<typeof entryStruct>>;
 
+/** In the place of a block's hash: the block was lost, and zeros stand in its place. */
+export const LOST_HASH = 0;
+
 export const MapHeader = struct(32, {
   isInUse: flag(0),
   /** Counts crashes. */
@@ -56,6 +59,12 @@ export const USAGES_PER_PAGE = PAGE_BYTES / 2;
 export const MAX_COMMIT_PAGES = 500;
 /** The map starts with the shadow of its last commit, and its pages follow. */
 export const HEADER_PAGE = 1 + MAX_COMMIT_PAGES;
+
+export const Shadow = struct(BLOCK_BYTES, {
+  count: u32(0),
+  pages: array(u32(4), 8, MAX_COMMIT_PAGES),
+  crcs: array(u32(8), 8, MAX_COMMIT_PAGES),
+});
 
 export class TierGeometry {
   readonly dataUnits: number;
@@ -151,6 +160,11 @@ export class TierGeometry {
       entry.state <= (this.kind === 'raid1' ? StripeState.Raid1 : StripeState.Compressed) &&
       this.claimsOf(entry).every(fits)
     );
+  }
+
+  /** For a stripe whose entry is lost: it has every block, and no place where one could be read. */
+  lostEntry(): StripeEntry {
+    return this.newEntry({ present: Buffer.alloc(this.stripeBlocks / 8, 0xff) });
   }
 
   newEntry(values: Partial<StripeEntry> = {}): StripeEntry {

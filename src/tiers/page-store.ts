@@ -2,41 +2,56 @@
  * The map's pages: cached, checksummed, and changed atomically. A commit writes the changed pages to a shadow, syncs,
  * and then writes them in place. Opening replays a whole shadow and ignores a torn one.
  * A directory says which pages were ever written, so a huge map needs no formatting.
+ *
+ * | no drive has a sound copy of | done                                                               |
+ * |------------------------------|--------------------------------------------------------------------|
+ * | a page that the shadow holds | the replay writes it again                                         |
+ * | the shadow, or the header    | the map is counted again                                           |
+ * | a directory page             | it is made again, by looking at each page that it covers           |
+ * | a usage page                 | it is made again, from the entries                                 |
+ * | an entry page                | its stripes are lost; that is written down once one of them changes |
  */
 import { Mutex } from 'async-mutex';
 import { all } from '../base/async.js';
 import { setBit, testBit } from '../base/bitmap.js';
-import { BLOCK_BYTES, blockAt, newBlocks, range } from '../base/blocks.js';
-import { crc32c, isSealed, seal } from '../base/crc.js';
-import { Damage } from '../base/errors.js';
+import { blockAt, newBlocks, range } from '../base/blocks.js';
+import { invariant } from '../base/errors.js';
 import { protections } from '../base/protections.js';
-import { array, struct, u32 } from '../base/struct.js';
-import { type BlockDevice, readAccepted } from '../device/block-device.js';
+import type { BlockDevice } from '../device/block-device.js';
 import { HEADER_PAGE, MAX_COMMIT_PAGES, PAGE_BYTES, type TierGeometry } from './format.js';
-
-const Shadow = struct(BLOCK_BYTES, {
-  count: u32(0),
-  pages: array(u32(4), 8, MAX_COMMIT_PAGES),
-  crcs: array(u32(8), 8, MAX_COMMIT_PAGES),
-});
+import { StoredPages } from './stored-pages.js';
 
 const CACHE_PAGES = 4096;
 const BITS_PER_PAGE = 8 * PAGE_BYTES;
+/** The entry pages that lead to the superblock, the first inodes and the root. Every shadow has a copy of them. */
+const VITAL_PAGES = 8;
 
 export class PageStore {
+  isHeaderLost = false;
+  isShadowLost = false;
+  /** The pages that were made again, from what the rest of the map says. */
+  readonly remade = new Set<number>();
+  /** The entry pages that are lost, and for which the drives hold no substitute yet. */
+  readonly lost = new Set<number>();
+  /** Makes what stands in for a usage page or an entry page. */
+  substituteFor: (page: number) => Promise<Buffer> = async () => newBlocks();
   /** The header and the directory, which are always in memory. */
   private readonly fixed = new Map<number, Buffer>();
   private readonly cache = new Map<number, Buffer>();
   private readonly loading = new Map<number, Promise<void>>();
   private dirty = new Set<number>();
   private committing = new Set<number>();
+  /** Nothing can remake an entry page, so the shadow's unused room holds second copies of these. */
+  private spares: number[];
   private readonly committer = new Mutex();
 
   private constructor(
-    private readonly device: BlockDevice,
+    private readonly stored: StoredPages,
     private readonly geometry: TierGeometry,
-    private readonly seed: number,
-  ) {}
+  ) {
+    const vital = range(VITAL_PAGES).map((index) => geometry.firstEntryPage + index);
+    this.spares = vital.filter((page) => page < geometry.mapBlocks);
+  }
 
   /** `pages` holds the contents of every page that is not empty. */
   static async format(
@@ -45,24 +60,33 @@ export class PageStore {
     seed: number,
     pages: AsyncIterable<[number, Buffer]> | [] = [],
   ): Promise<void> {
-    const store = new PageStore(device, geometry, seed);
+    const store = new PageStore(new StoredPages(device, geometry, seed), geometry);
     for (let page = HEADER_PAGE; page < geometry.firstUsagePage; page++) store.fixed.set(page, newBlocks());
     for await (const [page, data] of pages) {
       if (store.fixed.has(page)) store.fixed.set(page, data);
       else {
         store.markWritten(page);
-        await device.write(page, store.sealed(page, data));
+        await store.stored.write(page, data);
       }
     }
     await device.write(0, newBlocks());
-    for (const [page, data] of store.fixed) await device.write(page, store.sealed(page, data));
+    for (const [page, data] of store.fixed) await store.stored.write(page, data);
   }
 
-  static async open(device: BlockDevice, geometry: TierGeometry, seed: number): Promise<PageStore> {
-    const store = new PageStore(device, geometry, seed);
-    await store.replayShadow();
-    for (let page = HEADER_PAGE; page < geometry.firstUsagePage; page++)
-      store.fixed.set(page, await store.readPage(page));
+  /** `expectDrivesToAnswer` throws if a page that cannot be read may not be lost at all. */
+  static async open(
+    device: BlockDevice,
+    geometry: TierGeometry,
+    seed: number,
+    expectDrivesToAnswer?: () => Promise<void>,
+  ): Promise<PageStore> {
+    const stored = new StoredPages(device, geometry, seed, expectDrivesToAnswer);
+    const store = new PageStore(stored, geometry);
+    store.isShadowLost = (await stored.replayShadow()) === 'lost';
+    await store.loadHeader();
+    for (let page = HEADER_PAGE + 1; page < geometry.firstUsagePage; page++)
+      store.fixed.set(page, (await stored.read(page)) ?? (await store.remakeDirectory(page)));
+    await store.loadSpares();
     return store;
   }
 
@@ -76,15 +100,15 @@ export class PageStore {
     return testBit(this.fixed.get(directory) as Buffer, bit);
   }
 
-  *writtenPages(): Generator<number> {
-    for (let page = HEADER_PAGE; page < this.geometry.mapBlocks; page++) if (this.wasWritten(page)) yield page;
+  *writtenPages(from = HEADER_PAGE): Generator<number> {
+    for (let page = from; page < this.geometry.mapBlocks; page++) if (this.wasWritten(page)) yield page;
   }
 
   /** Runs `work` once all the pages are in memory together. */
   async view<T>(pages: readonly number[], work: (get: (page: number) => Buffer) => T): Promise<T> {
     for (;;) {
-      const missing = pages.filter((page) => !this.fixed.has(page) && !this.cache.has(page));
-      if (missing.length === 0) return work((page) => (this.fixed.get(page) ?? this.cache.get(page)) as Buffer);
+      const missing = pages.filter((page) => !this.inMemory(page));
+      if (missing.length === 0) return work((page) => this.inMemory(page) as Buffer);
       this.evict(pages);
       await all(missing.map((page) => this.load(page)));
     }
@@ -102,6 +126,7 @@ export class PageStore {
       for (const page of [HEADER_PAGE, ...pages]) {
         if (!this.wasWritten(page)) this.dirty.add(this.markWritten(page));
         this.dirty.add(page);
+        this.lost.delete(page);
       }
       return true;
     };
@@ -114,76 +139,117 @@ export class PageStore {
    */
   commit(taken: () => void, syncAll: () => Promise<void>): Promise<void> {
     return this.committer.runExclusive(async () => {
-      this.committing = this.dirty;
-      this.dirty = new Set();
-      const pages = [...this.committing].sort((a, b) => a - b);
-      const shadow = newBlocks(1 + pages.length);
-      const crcs = pages.map((page, index) => {
-        const copy = blockAt(shadow, 1 + index);
-        copy.set((this.fixed.get(page) ?? this.cache.get(page)) as Buffer);
-        // A sealed block's CRC is the same whatever it holds, so the seal itself is what tells two versions apart.
-        return this.sealed(page, copy).readUInt32LE(PAGE_BYTES);
-      });
+      const { changed, pages, shadow } = this.takeChanges();
       taken();
       if (protections.isOn('data-before-map')) await syncAll();
-      if (pages.length === 0) return;
-      shadow.set(seal(Shadow.encode({ count: pages.length, pages, crcs }), this.seed));
-      await this.device.write(0, shadow);
-      await this.device.sync();
-      for (const [index, page] of pages.entries()) await this.device.write(page, blockAt(shadow, 1 + index));
+      if (changed.length === 0) return;
+      await this.stored.writeShadow(pages, shadow);
+      for (const [index, page] of changed.entries()) await this.stored.write(page, blockAt(shadow, 1 + index));
       this.committing = new Set();
     });
   }
 
-  /** Reads every page from the drives, which mends a bad copy. */
+  /** For the last commit before an unmount. */
+  async spareAsManyAsFit(): Promise<void> {
+    this.spares = [];
+    for (const page of this.writtenPages(this.geometry.firstEntryPage)) {
+      if (this.spares.length < MAX_COMMIT_PAGES) this.spares.push(page);
+    }
+    await this.loadSpares();
+  }
+
+  /** Reads every page from the drives, which mends a bad copy. With none left, the one in memory is written. */
   async verify(): Promise<void> {
     for (const page of this.writtenPages()) {
-      await this.committer.runExclusive(() => (this.dirty.has(page) ? undefined : this.readPage(page)));
+      const isSound = await this.committer.runExclusive(async () => {
+        if (this.dirty.has(page) || this.lost.has(page) || (await this.stored.read(page))) return true;
+        const copy = this.inMemory(page);
+        if (!copy || this.dirty.has(page)) return copy !== undefined;
+        await this.rewrite(page, Buffer.from(copy));
+        return true;
+      });
+      if (!isSound) await this.view([page], () => {});
     }
   }
 
-  private async replayShadow(): Promise<void> {
-    const first = await readAccepted(this.device, 0, 1, (data) => isSealed(data, this.seed));
-    if (!first) return;
-    const { count, pages, crcs } = Shadow.decode(first);
-    const copies: Buffer[] = [];
-    for (const index of range(Math.min(count, MAX_COMMIT_PAGES))) {
-      const page = pages[index];
-      const isMeant = (data: Buffer): boolean =>
-        data.readUInt32LE(PAGE_BYTES) === crcs[index] && isSealed(data, this.seedOf(page));
-      const copy =
-        page >= HEADER_PAGE &&
-        page < this.geometry.mapBlocks &&
-        (await readAccepted(this.device, 1 + index, 1, isMeant));
-      if (!copy) return;
-      copies.push(copy);
+  private inMemory(page: number): Buffer | undefined {
+    return this.fixed.get(page) ?? this.cache.get(page);
+  }
+
+  /** Copies the changed pages, and then the spares, to a shadow that has room for its header. */
+  private takeChanges(): { changed: number[]; pages: number[]; shadow: Buffer } {
+    invariant(this.dirty.size <= MAX_COMMIT_PAGES, 'a commit of the map fits in its shadow');
+    const changed = [...this.dirty].sort((a, b) => a - b);
+    const isSpare = (page: number): boolean =>
+      this.cache.has(page) && this.wasWritten(page) && !this.dirty.has(page) && !this.lost.has(page);
+    const spares = protections.isOn('spare-map-pages') ? this.spares.filter(isSpare) : [];
+    const pages = [...changed, ...spares].slice(0, MAX_COMMIT_PAGES);
+    const shadow = newBlocks(1 + pages.length);
+    for (const [index, page] of pages.entries()) blockAt(shadow, 1 + index).set(this.inMemory(page) as Buffer);
+    this.committing = this.dirty;
+    this.dirty = new Set();
+    return { changed, pages, shadow };
+  }
+
+  private async loadHeader(): Promise<void> {
+    const header = await this.stored.read(HEADER_PAGE);
+    this.fixed.set(HEADER_PAGE, header ?? newBlocks());
+    this.isHeaderLost = header === undefined;
+    if (this.isHeaderLost) this.remade.add(HEADER_PAGE);
+  }
+
+  /** Nothing else may be using the pages. */
+  private async loadSpares(): Promise<void> {
+    for (const page of this.spares) {
+      const data = this.wasWritten(page) && !this.cache.has(page) ? await this.stored.read(page) : undefined;
+      if (data) this.cache.set(page, data);
     }
-    // After a killed process the shadow may be in the drives' caches only.
-    await this.device.sync();
-    for (const [index, copy] of copies.entries()) await this.device.write(pages[index], copy);
+  }
+
+  /** A page that was never written cannot bear its seal. One that cannot be read may have been written. */
+  private async remakeDirectory(directory: number): Promise<Buffer> {
+    const { firstUsagePage, mapBlocks } = this.geometry;
+    const first = firstUsagePage + (directory - HEADER_PAGE - 1) * BITS_PER_PAGE;
+    const bits = newBlocks();
+    for (let page = first; page < Math.min(first + BITS_PER_PAGE, mapBlocks); page++)
+      setBit(bits, page - first, await this.stored.mayHold(page));
+    await this.rewrite(directory, bits);
+    return bits;
+  }
+
+  /** Only for contents that the last commit would have left there. */
+  private async rewrite(page: number, data: Buffer): Promise<void> {
+    this.remade.add(page);
+    await this.stored.write(page, data);
   }
 
   private load(page: number): Promise<void> {
     const underWay = this.loading.get(page);
     if (underWay) return underWay;
-    const load = (this.wasWritten(page) ? this.readPage(page) : Promise.resolve(newBlocks()))
+    const load = this.fetch(page)
       .then((data) => void this.cache.set(page, data))
       .finally(() => this.loading.delete(page));
     this.loading.set(page, load);
     return load;
   }
 
+  private async fetch(page: number): Promise<Buffer> {
+    if (!this.wasWritten(page)) return newBlocks();
+    const data = await this.stored.read(page);
+    this.lost.delete(page);
+    if (data) return data;
+    const substitute = await this.substituteFor(page);
+    if (page >= this.geometry.firstEntryPage) this.lost.add(page);
+    else await this.rewrite(page, substitute);
+    return substitute;
+  }
+
   private evict(wanted: readonly number[]): void {
     if (this.cache.size < CACHE_PAGES) return;
     for (const page of [...this.cache.keys()].slice(0, CACHE_PAGES / 4)) {
-      if (!this.dirty.has(page) && !this.committing.has(page) && !wanted.includes(page)) this.cache.delete(page);
+      const isChanged = this.dirty.has(page) || this.committing.has(page);
+      if (!isChanged && !wanted.includes(page) && !this.spares.includes(page)) this.cache.delete(page);
     }
-  }
-
-  private async readPage(page: number): Promise<Buffer> {
-    const data = await readAccepted(this.device, page, 1, (copy) => isSealed(copy, this.seedOf(page)));
-    if (!data) throw new Damage(`block ${page} of the stripe map is damaged on every drive`);
-    return data;
   }
 
   private directoryBit(page: number): { directory: number; bit: number } {
@@ -196,13 +262,5 @@ export class PageStore {
     const { directory, bit } = this.directoryBit(page);
     setBit(this.fixed.get(directory) as Buffer, bit);
     return directory;
-  }
-
-  private sealed(page: number, data: Buffer): Buffer {
-    return seal(data, this.seedOf(page));
-  }
-
-  private seedOf(page: number): number {
-    return crc32c(new Uint8Array(Uint32Array.of(page).buffer), this.seed);
   }
 }

@@ -29,11 +29,32 @@ export interface StripeInfo {
   incompressible: boolean;
 }
 
+/** The part of a request that lay in one stripe. */
+export interface Access {
+  kind: 'read' | 'write';
+  stripe: number;
+  offsetBlocks: number;
+  blocks: number;
+  /** Since 1970. */
+  atMs: number;
+}
+
+export interface AccessRecord {
+  /** Oldest first. */
+  accesses: Access[];
+  /** How many before these were asked for, and are no longer kept. */
+  missed: number;
+  /** What to ask for next time, to get only what is new. */
+  next: number;
+}
+
 /** None of these changes what a stripe reads as. Those that take stripes return the ones that they acted on. */
 export interface TierControls {
   summary(): Promise<TierSummary>;
   /** The stripes in use among `count` from `first` on. */
   map(first: number, count: number): Promise<StripeInfo[]>;
+  /** The accesses of this mount are numbered from 0, and the last 16,384 are kept. */
+  accesses(since?: number): Promise<AccessRecord>;
   migrate(stripes: number[], to: 'raid1' | 'raid5'): Promise<number[]>;
   compress(stripes: number[]): Promise<number[]>;
   /** Rewrites stripes in new places. Compressed ones are packed together. */
@@ -44,12 +65,22 @@ export interface TierControls {
   sync(): Promise<void>;
 }
 
-export const TIER_METHODS = ['summary', 'map', 'migrate', 'compress', 'move', 'punch', 'age', 'sync'] as const;
+export const TIER_METHODS = [
+  'summary',
+  'map',
+  'accesses',
+  'migrate',
+  'compress',
+  'move',
+  'punch',
+  'age',
+  'sync',
+] as const;
 
 export type TierPolicy = (controls: TierControls) => Promise<void>;
 
 const DEMOTE_AGE = 2;
-const COMPRESS_AGE = 4;
+export const COMPRESS_AGE = 4;
 const COMPACT_BELOW_FILL = 0.5;
 
 /** Demotes cool mirrors, compresses cold stripes, and repacks those whose neighbours have left. */

@@ -1,12 +1,20 @@
-/** Reads and writes the blocks of a stripe. Every block that is read is checked, and a bad one is made good from the rest. */
+/**
+ * Reads and writes the blocks of a stripe. Every block that is read is checked, and a bad one is made good from the
+ * rest. One that cannot be is lost, and costs no other block.
+ */
 import { uncompressSync } from 'lz4-napi';
 import { all } from '../base/async.js';
 import { setBits, setStretches } from '../base/bitmap.js';
-import { BLOCK_BYTES, blockAt, blocksFor, blocksIn, newBlocks, type Run, range } from '../base/blocks.js';
+import { BLOCK_BYTES, blockAt, blocksFor, blocksIn, isZero, newBlocks, type Run, range } from '../base/blocks.js';
 import { blockHash } from '../base/crc.js';
-import { Damage } from '../base/errors.js';
+import { Damage, DeviceError } from '../base/errors.js';
+import { protections } from '../base/protections.js';
+import { lostBlock } from '../device/salvage.js';
 import type { Address, DriveSet } from './drive-set.js';
 import { type StripeEntry, StripeState, type TierGeometry, UNIT_BLOCKS } from './format.js';
+
+/** Consecutive blocks, with undefined for each that could not be had. */
+type Found = (Buffer | undefined)[];
 
 export function xorInto(target: Buffer, source: Buffer): void {
   const words = (data: Buffer): Int32Array => new Int32Array(data.buffer, data.byteOffset, data.length / 4);
@@ -27,6 +35,18 @@ export function byUnit({ start, count }: Run): Run[] {
   return pieces;
 }
 
+export function after({ drive, block }: Address, blocks: number): Address {
+  return { drive, block: block + blocks };
+}
+
+function matches(block: Buffer | undefined, hash: number): block is Buffer {
+  return block !== undefined && (blockHash(block) === hash || !protections.isOn('stripe-hashes'));
+}
+
+function indexesOf({ start, count }: Run): number[] {
+  return range(count).map((index) => start + index);
+}
+
 export class StripeIo {
   constructor(
     readonly set: DriveSet,
@@ -39,23 +59,19 @@ export class StripeIo {
       .filter(({ count }) => count > 0);
   }
 
-  async read(entry: StripeEntry, from: number, into: Buffer): Promise<void> {
-    const runs = this.presentRuns(entry, from, from + blocksIn(into));
-    if (runs[0]?.count !== blocksIn(into)) into.fill(0);
-    if (runs.length === 0) return;
-    const part = ({ start, count }: Run): Buffer => blockAt(into, start - from, count);
-    if (entry.state === StripeState.Compressed) {
-      const whole = await this.decompress(entry);
-      for (const run of runs) part(run).set(blockAt(whole, run.start, run.count));
-    } else if (entry.state === StripeState.Raid5) {
-      await all(runs.map((run) => this.readStored(entry, run.start, part(run))));
-    } else await all(runs.flatMap(byUnit).map((run) => this.readMirrored(entry, run.start, part(run))));
+  presentBlocks(entry: StripeEntry): number[] {
+    return this.presentRuns(entry).flatMap(indexesOf);
   }
 
-  async readWhole(entry: StripeEntry): Promise<Buffer> {
+  async read(stripe: number, entry: StripeEntry, from: number, into: Buffer): Promise<void> {
+    const [lost] = await this.readWhatIsLeft(entry, from, into);
+    if (lost === undefined) return;
+    throw lostBlock(`block ${stripe * this.geometry.stripeBlocks + lost} is lost: no drive has a sound copy of it`);
+  }
+
+  async readWhole(entry: StripeEntry): Promise<{ data: Buffer; lost: number[] }> {
     const data = newBlocks(this.geometry.stripeBlocks);
-    await this.read(entry, 0, data);
-    return data;
+    return { data, lost: await this.readWhatIsLeft(entry, 0, data) };
   }
 
   /** Writes to every copy, and updates the entry. */
@@ -85,82 +101,127 @@ export class StripeIo {
     return parity;
   }
 
-  /** What one drive should hold, worked out from all the others. Undefined if one of them cannot be read. */
-  async reconstruct({ drive, block }: Address, count: number): Promise<Buffer | undefined> {
-    const result = newBlocks(count);
-    const reads = this.geometry.drives
-      .filter((other) => other !== drive)
-      .map(async (other) => {
-        const data = newBlocks(count);
-        const isRead = await this.set.read({ drive: other, block }, data);
-        xorInto(result, data);
-        return isRead;
-      });
-    return (await all(reads)).every(Boolean) ? result : undefined;
+  /** What one drive holds, unchecked. */
+  async find(address: Address, count: number, into = newBlocks(count)): Promise<Found> {
+    const found: Found = range(count).map((index) => blockAt(into, index));
+    if (await this.set.read(address, into)) return found;
+    for (const index of range(count)) {
+      if (!(await this.set.read(after(address, index), blockAt(into, index)))) found[index] = undefined;
+    }
+    return found;
   }
 
-  /** Reads stored blocks of a stripe with parity, counted from the entry's first. */
-  async readStored(entry: StripeEntry, from: number, into: Buffer, heals?: boolean): Promise<void> {
+  /** What one drive should hold, worked out from all the others. */
+  async reconstruct({ drive, block }: Address, count: number): Promise<Found> {
+    const others = this.geometry.drives.filter((other) => other !== drive);
+    const units = await all(others.map((other) => this.find({ drive: other, block }, count)));
+    return range(count).map((row) => {
+      const blocks = units.map((unit) => unit[row]);
+      if (!blocks.every((found) => found !== undefined)) return undefined;
+      for (const other of blocks.slice(1)) xorInto(blocks[0], other);
+      return blocks[0];
+    });
+  }
+
+  /** Reads stored blocks of a stripe with parity, counted from the entry's first. Returns those that are lost. */
+  async readStored(entry: StripeEntry, from: number, into: Buffer, { heals = this.set.heals } = {}): Promise<number[]> {
     const first = entry.offsetBlocks + from;
+    const lost: number[] = [];
     const readPiece = async ({ start, count }: Run): Promise<void> => {
       const address = this.geometry.addressOf(entry.physical, start);
       const data = blockAt(into, start - first, count);
-      const isGood = (block: Buffer, index: number): boolean =>
-        blockHash(block) === entry.hashes[start - entry.offsetBlocks + index];
-      const isRead = await this.set.read(address, data);
-      const bad = range(count).filter((index) => !isRead || !isGood(blockAt(data, index), index));
-      const rebuilt = bad.length > 0 ? await this.reconstruct(address, count) : undefined;
+      const hashes = entry.hashes.slice(start - entry.offsetBlocks);
+      const found = await this.find(address, count, data);
+      const bad = range(count).filter((index) => !matches(found[index], hashes[index]));
+      const rebuilt = bad.length > 0 ? await this.reconstruct(address, count) : [];
       for (const index of bad) {
-        const place = { ...address, block: address.block + index };
-        if (!rebuilt || !isGood(blockAt(rebuilt, index), index)) throw lost(place);
-        blockAt(data, index).set(blockAt(rebuilt, index));
-        await this.set.mend(place, blockAt(rebuilt, index), heals);
+        const good = rebuilt[index];
+        if (matches(good, hashes[index])) {
+          blockAt(data, index).set(good);
+          await this.set.mend(after(address, index), good, heals);
+        } else lost.push(start - entry.offsetBlocks + index);
       }
     };
     await all(byUnit({ start: first, count: blocksIn(into) }).map(readPiece));
+    return lost;
   }
 
-  /**
-   * Reads every copy of a run inside one unit, and returns the blocks as they should be. With `settles`, a block that
-   * matches in no copy was being written at a crash, so the first copy stands and the entry is updated.
-   */
-  async reconcile(entry: StripeEntry, run: Run, { settles = false, heals = this.set.heals } = {}): Promise<Buffer> {
-    const copies = this.geometry.copiesOf(entry, run.start);
-    const found = await all(
-      copies.map(async (copy) => {
-        const data = newBlocks(run.count);
-        return (await this.set.read(copy, data)) ? data : undefined;
-      }),
-    );
-    const result = newBlocks(run.count);
-    for (const index of range(run.count)) {
-      const blocks = found.map((data) => data && blockAt(data, index));
-      const places = copies.map(({ drive, block }) => ({ drive, block: block + index }));
-      const matching = blocks.find((block) => block && blockHash(block) === entry.hashes[run.start + index]);
-      const good = matching ?? (settles ? blocks.find(Boolean) : undefined);
-      if (!good) throw lost(places[0]);
-      entry.hashes[run.start + index] = blockHash(good);
-      blockAt(result, index).set(good);
+  /** Reads every copy of a mirror's run inside one unit, and mends the bad ones. Returns the blocks that are lost. */
+  async reconcile(entry: StripeEntry, run: Run, into: Buffer, { heals = this.set.heals } = {}): Promise<number[]> {
+    const lost: number[] = [];
+    for (const { index, places, blocks } of await this.findCopies(entry, run)) {
+      const good = blocks.find((block) => matches(block, entry.hashes[index]));
+      blockAt(into, index - run.start).set(good ?? likeliest(blocks) ?? newBlocks());
+      if (!good) lost.push(index);
       for (const [copy, block] of blocks.entries()) {
-        if (!block?.equals(good))
-          await (settles ? this.set.write(places[copy], good) : this.set.mend(places[copy], good, heals));
+        if (good && !block?.equals(good)) await this.set.mend(places[copy], good, heals);
       }
     }
-    return result;
+    return lost;
   }
 
-  private async readMirrored(entry: StripeEntry, start: number, into: Buffer): Promise<void> {
-    const [nearest] = this.set.byCost(this.geometry.copiesOf(entry, start));
+  /** The same after a crash: a block that matches in no copy was written after its hash, so a copy of it stands. */
+  async settle(entry: StripeEntry, run: Run): Promise<void> {
+    for (const { index, places, blocks } of await this.findCopies(entry, run)) {
+      const good = blocks.find((block) => matches(block, entry.hashes[index])) ?? likeliest(blocks);
+      if (good) entry.hashes[index] = blockHash(good);
+      else await this.expectDrivesToAnswer();
+      for (const [copy, block] of blocks.entries()) {
+        if (good && !block?.equals(good)) await this.set.write(places[copy], good);
+      }
+    }
+  }
+
+  /** Comes before a block is given up for good, since a drive that has only dropped out still has it. */
+  async expectDrivesToAnswer(drives = this.geometry.drives): Promise<void> {
+    const { geometry, set } = this;
+    for (const drive of drives.filter((each) => set.isReadable(each))) {
+      const probes = [{ drive, block: 0 }, geometry.rowAt(geometry.physicalStripes - 1, drive)];
+      const answers = await all(probes.map((probe) => set.read(probe, newBlocks())));
+      if (!answers.includes(true) && protections.isOn('silent-drive-loses-nothing'))
+        throw new DeviceError(`drive ${drive + 1} answers no read; check its cable and its power`);
+    }
+  }
+
+  /** Returns the blocks that are lost, counted from the stripe's first. */
+  private async readWhatIsLeft(entry: StripeEntry, from: number, into: Buffer): Promise<number[]> {
+    const runs = this.presentRuns(entry, from, from + blocksIn(into));
+    if (runs[0]?.count !== blocksIn(into)) into.fill(0);
+    if (runs.length === 0) return [];
+    const part = ({ start, count }: Run): Buffer => blockAt(into, start - from, count);
+    if (entry.state === StripeState.Raid5)
+      return (await all(runs.map((run) => this.readStored(entry, run.start, part(run))))).flat();
+    if (entry.state === StripeState.Raid1)
+      return (await all(runs.flatMap(byUnit).map((run) => this.readMirrored(entry, run, part(run))))).flat();
+    const whole = entry.state === StripeState.Compressed ? await this.decompress(entry) : undefined;
+    if (!whole) return runs.flatMap(indexesOf);
+    for (const run of runs) part(run).set(blockAt(whole, run.start, run.count));
+    return [];
+  }
+
+  private async findCopies(entry: StripeEntry, run: Run) {
+    const copies = this.geometry.copiesOf(entry, run.start);
+    const found = await all(copies.map((copy) => this.find(copy, run.count)));
+    return range(run.count).map((row) => ({
+      index: run.start + row,
+      places: copies.map((copy) => after(copy, row)),
+      blocks: found.map((unit) => unit[row]),
+    }));
+  }
+
+  private async readMirrored(entry: StripeEntry, run: Run, into: Buffer): Promise<number[]> {
+    const [nearest] = this.set.byCost(this.geometry.copiesOf(entry, run.start));
+    const isRead = nearest !== undefined && (await this.set.read(nearest, into));
     const isGood =
-      nearest &&
-      (await this.set.read(nearest, into)) &&
-      hashesOf(into).every((hash, index) => hash === entry.hashes[start + index]);
-    if (!isGood) into.set(await this.reconcile(entry, { start, count: blocksIn(into) }));
+      isRead && range(run.count).every((row) => matches(blockAt(into, row), entry.hashes[run.start + row]));
+    return isGood ? [] : this.reconcile(entry, run, into);
   }
 
-  private async decompress(entry: StripeEntry): Promise<Buffer> {
+  /** Undefined if a stored block is lost, which takes the whole stripe with it. */
+  private async decompress(entry: StripeEntry): Promise<Buffer | undefined> {
     const stored = newBlocks(blocksFor(entry.compressedBytes));
-    await this.readStored(entry, 0, stored);
+    const lost = await this.readStored(entry, 0, stored);
+    if (lost.length > 0) return undefined;
     // The library allocates whatever length the first word claims.
     if (stored.readUInt32LE() === this.geometry.stripeBlocks * BLOCK_BYTES) {
       try {
@@ -174,6 +235,7 @@ export class StripeIo {
   }
 }
 
-function lost({ drive, block }: Address): Damage {
-  return new Damage(`block ${block} of drive ${drive + 1} is bad, and the other drives cannot make it good`);
+/** Among copies that no hash vouches for. Zeros are what a rescue copy leaves for a bad sector. */
+function likeliest(blocks: Found): Buffer | undefined {
+  return blocks.find((block) => block && !isZero(block)) ?? blocks.find((block) => block !== undefined);
 }

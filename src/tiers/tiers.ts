@@ -3,16 +3,18 @@
  * of one drive, also together with a crash. From each drive it needs a `sync()` that is real.
  */
 import { Semaphore } from 'async-mutex';
-import { inParallel } from '../base/async.js';
+import { all, inParallel } from '../base/async.js';
 import { blockAt, blocksIn, type Run } from '../base/blocks.js';
-import { type Activity, IdleWorker } from '../base/idle.js';
+import type { Activity } from '../base/idle.js';
 import type { BlockDevice } from '../device/block-device.js';
+import { Accesses } from './accesses.js';
 import { Controls, type WithStripes } from './controls.js';
 import type { DriveSet } from './drive-set.js';
-import { HEADER_PAGE, MapHeader, type TierGeometry } from './format.js';
+import type { TierGeometry } from './format.js';
+import { IdleWork } from './idle-work.js';
 import { Mirror } from './mirror.js';
 import { PageStore } from './page-store.js';
-import { coolDown } from './policy.js';
+import { inferClocks, recount } from './recount.js';
 import { StripeIo } from './stripe-io.js';
 import { StripeMap } from './stripe-map.js';
 import { Stripes } from './stripes.js';
@@ -28,22 +30,30 @@ export interface TierOptions {
   activity: Activity;
   /** Do no background work. The drives below must keep recovery's writes in memory. */
   readOnly?: boolean;
+  /** No log stands above, so a user waits for each `sync()`. It then leaves the checksums of open mirrors for later. */
+  defersHashes?: boolean;
   onFailure?: (error: unknown) => void;
+}
+
+/** The part of a request that lies in one stripe. `done` blocks of the request come before it. */
+interface Piece {
+  stripe: number;
+  from: number;
+  done: number;
+  count: number;
 }
 
 /** Bounds the memory of the stripes being worked on. */
 const MAX_OPERATIONS = 16;
-const AGE_SEC = 6 * 3600;
-const SWEEP_STRIPES = 64;
+const MAX_HASH_DELAY_MS = 5000;
 
 export class Tiers implements BlockDevice {
   readonly blockCount: number;
   readonly geometry: TierGeometry;
   readonly controls: Controls;
   private readonly operations = new Semaphore(MAX_OPERATIONS);
-  private readonly worker: IdleWorker;
-  private sweptTo: number | undefined;
-  private cannotRefill = false;
+  private readonly idleWork: IdleWork | undefined;
+  private hashesDueMs = 0;
 
   private constructor(
     readonly set: DriveSet,
@@ -52,37 +62,30 @@ export class Tiers implements BlockDevice {
     readonly mapMirror: Mirror,
     private readonly options: TierOptions,
   ) {
+    const { activity, readOnly, onFailure } = options;
     this.geometry = stripes.map.geometry;
     this.blockCount = this.geometry.blockCount;
-    this.controls = new Controls(stripes, this.withStripes, options.activity.clock);
-    this.worker = new IdleWorker(options.activity, {
-      idleNeededMs: () => this.idleNeededMs(),
-      work: () => this.upkeep(),
-      failed: (error) => options.onFailure?.(error),
-    });
+    this.controls = new Controls(stripes, this.withStripes, activity.clock);
+    if (readOnly) return;
+    this.idleWork = new IdleWork(stripes, this.controls, this.withStripes, activity, (error) => onFailure?.(error));
+    this.idleWork.poke();
   }
 
   static format(set: DriveSet, { geometry, seed, map }: TierLayout): Promise<void> {
     return PageStore.format(new Mirror(set, geometry.mapDrives, map), geometry, seed);
   }
 
-  static async open(
-    set: DriveSet,
-    { geometry, seed, log, map: mapRegion }: TierLayout,
-    options: TierOptions,
-  ): Promise<Tiers> {
-    const mapMirror = new Mirror(set, geometry.mapDrives, mapRegion);
-    const map = new StripeMap(await PageStore.open(mapMirror, geometry, seed), geometry, set);
-    const { isInUse, era, agedAtSec } = map.header;
-    const nowSec = options.activity.clock.wall().sec;
-    await map.changeHeader({
-      isInUse: true,
-      era: (era + Number(isInUse)) & 0xffff,
-      agedAtSec: Math.min(nowSec, agedAtSec || nowSec),
-    });
-    await map.commit();
-    const stripes = new Stripes(map, new StripeIo(set, geometry));
-    return new Tiers(set, stripes, new Mirror(set, geometry.logDrives, log), mapMirror, options);
+  static async open(set: DriveSet, layout: TierLayout, options: TierOptions): Promise<Tiers> {
+    const { geometry, seed } = layout;
+    const { clock } = options.activity;
+    const io = new StripeIo(set, geometry);
+    const mapMirror = new Mirror(set, geometry.mapDrives, layout.map);
+    const pages = await PageStore.open(mapMirror, geometry, seed, () => io.expectDrivesToAnswer(geometry.mapDrives));
+    const map = new StripeMap(pages, geometry, set);
+    await mendHeader(map);
+    await markInUse(map, clock.wall().sec);
+    const stripes = new Stripes(map, io, new Accesses(clock));
+    return new Tiers(set, stripes, new Mirror(set, geometry.logDrives, layout.log), mapMirror, options);
   }
 
   /** Locks are taken in ascending order. */
@@ -98,31 +101,24 @@ export class Tiers implements BlockDevice {
   }
 
   read(block: number, into: Buffer): Promise<void> {
-    const { stripes } = this;
-    return this.eachStripe(block, blocksIn(into), async (stripe, from, done, count) => {
-      const part = blockAt(into, done, count);
-      stripes.noteAccess(stripe);
-      const isRead = await stripes.locks.shared(stripe, async () => {
-        const entry = await stripes.map.get(stripe);
-        if (stripes.isUnsettled(entry)) return false;
-        await stripes.io.read(entry, from, part);
-        return true;
-      });
-      if (!isRead)
-        await this.withStripes([stripe], async () => stripes.io.read(await stripes.settled(stripe), from, part));
+    return this.eachPiece(block, blocksIn(into), ({ stripe, from, done, count }) => {
+      this.stripes.accesses.note('read', stripe, from, count);
+      return this.readStripe(stripe, from, blockAt(into, done, count));
     });
   }
 
   write(block: number, data: Buffer): Promise<void> {
-    this.cannotRefill = false;
-    return this.eachStripe(block, blocksIn(data), (stripe, from, done, count) => {
-      this.stripes.noteAccess(stripe);
+    this.idleWork?.noteWrite();
+    if (!this.stripes.map.hasUnsavedHashes) this.hashesDueMs = this.options.activity.clock.nowMs() + MAX_HASH_DELAY_MS;
+    return this.eachPiece(block, blocksIn(data), ({ stripe, from, done, count }) => {
+      this.stripes.accesses.note('write', stripe, from, count);
       return this.withStripes([stripe], () => this.stripes.write(stripe, from, blockAt(data, done, count)));
     });
   }
 
   discard(block: number, total: number): Promise<void> {
-    return this.eachStripe(block, total, (stripe, from, _, count) =>
+    this.idleWork?.noteWrite();
+    return this.eachPiece(block, total, ({ stripe, from, count }) =>
       this.withStripes([stripe], () => this.stripes.discard(stripe, from, count)),
     );
   }
@@ -131,99 +127,90 @@ export class Tiers implements BlockDevice {
     return this.sync();
   }
 
-  sync(): Promise<void> {
-    return this.stripes.map.commit();
+  /** After a crash an open mirror's blocks stand without their checksums, so a write in place needs only its flush. */
+  async sync(): Promise<void> {
+    const { map } = this.stripes;
+    const { defersHashes, activity } = this.options;
+    if (defersHashes && activity.clock.nowMs() < this.hashesDueMs) await all([this.set.sync(), map.commitPlaces()]);
+    else await map.commit();
   }
 
-  /** The parts of the device that hold anything. */
+  /** The parts of the device that hold anything, or did until it was lost. */
   async *usedRuns(): AsyncGenerator<Run> {
-    const { stripeBlocks } = this.geometry;
-    for await (const [stripe] of this.stripes.map.entries())
-      yield { start: stripe * stripeBlocks, count: stripeBlocks };
+    const { map, io } = this.stripes;
+    for await (const [stripe, entry] of map.entries()) {
+      for (const { start, count } of io.presentRuns(entry))
+        yield { start: stripe * this.geometry.stripeBlocks + start, count };
+    }
   }
 
   /** Writes the map as it would be on larger drives, to a new region. The volume must be at rest. */
   async copyMapTo({ geometry: grown, seed, map: region }: TierLayout): Promise<void> {
-    const { geometry } = this;
-    const { pages } = this.stripes.map;
-    async function* moved(): AsyncGenerator<[number, Buffer]> {
-      for (const page of pages.writtenPages()) {
-        const data = await pages.view([page], (get) => Buffer.from(get(page)));
-        if (page === HEADER_PAGE) {
-          MapHeader.at(data).isInUse = false;
-          yield [page, data];
-        } else if (page >= geometry.firstEntryPage) yield [page - geometry.firstEntryPage + grown.firstEntryPage, data];
-        else if (page >= geometry.firstUsagePage) yield [page - geometry.firstUsagePage + grown.firstUsagePage, data];
-      }
-    }
-    await PageStore.format(new Mirror(this.set, grown.mapDrives, region), grown, seed, moved());
+    await PageStore.format(
+      new Mirror(this.set, grown.mapDrives, region),
+      grown,
+      seed,
+      this.stripes.map.pagesFor(grown),
+    );
     await this.set.sync();
   }
 
   async close(): Promise<void> {
-    await this.worker.stop();
-    await this.stripes.map.changeHeader({ isInUse: false });
-    await this.sync();
+    const { map } = this.stripes;
+    await this.idleWork?.stop();
+    await map.pages.spareAsManyAsFit();
+    await map.changeHeader({ isInUse: false });
+    await map.commit();
   }
 
   /** Stops background work and writes nothing more. */
-  abandon(): Promise<void> {
-    return this.worker.stop();
+  async abandon(): Promise<void> {
+    await this.idleWork?.stop();
   }
 
-  private async eachStripe(
-    block: number,
-    total: number,
-    work: (stripe: number, from: number, done: number, count: number) => Promise<void>,
-  ): Promise<void> {
-    const { stripeBlocks } = this.geometry;
-    function* pieces(): Generator<Parameters<typeof work>> {
-      for (let done = 0, count = 0; done < total; done += count) {
-        const from = (block + done) % stripeBlocks;
-        count = Math.min(total - done, stripeBlocks - from);
-        yield [Math.floor((block + done) / stripeBlocks), from, done, count];
-      }
-    }
-    await inParallel(pieces(), Math.min(MAX_OPERATIONS, 1 + Math.ceil(total / stripeBlocks)), (piece) =>
-      work(...piece),
-    );
-    this.worker.poke();
-  }
-
-  private get isPoolLow(): boolean {
-    return !this.cannotRefill && this.stripes.map.availableStripes < this.geometry.poolStripes;
-  }
-
-  private idleNeededMs(): number | undefined {
-    if (this.options.readOnly) return undefined;
-    if (this.isPoolLow) return 20;
-    const isDue = this.options.activity.clock.wall().sec - this.stripes.map.header.agedAtSec >= AGE_SEC;
-    return isDue || this.sweptTo !== undefined ? 5000 : undefined;
-  }
-
-  private async upkeep(): Promise<void> {
-    if (this.isPoolLow) {
-      this.cannotRefill = !(await this.operations.runExclusive(() => this.stripes.relieve()));
-    } else if (this.sweptTo === undefined) {
-      await this.controls.age();
-      this.sweptTo = 0;
-    } else {
-      const { value } = await this.stripes.map.entries(this.sweptTo).next();
-      if (value) await this.sweep(value[0]);
-      else await this.sync();
-      this.sweptTo = value && value[0] + SWEEP_STRIPES;
-    }
-  }
-
-  /** Closing a mirror that is no longer written lets its checksums be trusted after a crash. */
-  private async sweep(first: number): Promise<void> {
+  /** Readers share a stripe, but settling it after a crash needs it alone. */
+  private async readStripe(stripe: number, from: number, into: Buffer): Promise<void> {
     const { stripes } = this;
-    if (this.geometry.kind === 'tiered') await coolDown(this.controls, first, SWEEP_STRIPES);
-    for await (const [stripe, { isOpen }] of stripes.map.entries(first, first + SWEEP_STRIPES)) {
-      if (!isOpen || stripes.accesses.has(stripe)) continue;
-      await this.withStripes([stripe], async () =>
-        stripes.map.put([stripe, { ...(await stripes.settled(stripe)), isOpen: false }]),
-      );
-    }
+    const isRead = await stripes.locks.shared(stripe, async () => {
+      const entry = await stripes.map.get(stripe);
+      if (stripes.isUnsettled(entry)) return false;
+      await stripes.io.read(stripe, entry, from, into);
+      return true;
+    });
+    if (isRead) return;
+    await this.withStripes([stripe], async () => stripes.io.read(stripe, await stripes.settled(stripe), from, into));
   }
+
+  private async eachPiece(block: number, total: number, work: (piece: Piece) => Promise<void>): Promise<void> {
+    const { stripeBlocks } = this.geometry;
+    const width = Math.min(MAX_OPERATIONS, 1 + Math.ceil(total / stripeBlocks));
+    await inParallel(piecesOf(block, total, stripeBlocks), width, work);
+    this.idleWork?.poke();
+  }
+}
+
+function* piecesOf(block: number, total: number, stripeBlocks: number): Generator<Piece> {
+  for (let done = 0, count = 0; done < total; done += count) {
+    const from = (block + done) % stripeBlocks;
+    count = Math.min(total - done, stripeBlocks - from);
+    yield { stripe: Math.floor((block + done) / stripeBlocks), from, done, count };
+  }
+}
+
+/** Without its header, or the shadow of a commit that a crash may have cut short, the map's accounts are in doubt. */
+async function mendHeader(map: StripeMap): Promise<void> {
+  const { isHeaderLost, isShadowLost } = map.pages;
+  if (isHeaderLost) await inferClocks(map);
+  if (isHeaderLost || (isShadowLost && map.header.isInUse)) await recount(map, { repairs: true });
+}
+
+/** Finding the map in use means a crash, which starts a new era. */
+async function markInUse(map: StripeMap, nowSec: number): Promise<void> {
+  const { isInUse, era, agedAtSec } = map.header;
+  await map.changeHeader({
+    isInUse: true,
+    era: (era + Number(isInUse)) & 0xffff,
+    agedAtSec: Math.min(nowSec, agedAtSec || nowSec),
+  });
+  await map.commit();
 }

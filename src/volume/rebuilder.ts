@@ -1,6 +1,6 @@
 /** Takes a new drive into a volume, and keeps the rebuild's progress in the labels so that it survives a crash. */
 import { type Environment, randomU32 } from '../base/environment.js';
-import { Damage, ignore, messageOf, Refusal } from '../base/errors.js';
+import { ignore, messageOf, Refusal } from '../base/errors.js';
 import { formatBlocks, type Progress, plural } from '../base/text.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { rebuild } from '../tiers/rebuild.js';
@@ -95,9 +95,8 @@ export class Rebuilder {
     const isDone = await rebuild(tiers, drive, {
       fromStripe: members.shared.rebuiltStripes,
       isCancelled: () => this.isCancelled,
-      lost: (damage) => {
+      lost: () => {
         lostStripes++;
-        this.report(damage.message);
       },
       reached: async (rebuiltStripes) => {
         await members.update({ rebuiltStripes });
@@ -109,6 +108,8 @@ export class Rebuilder {
     tiers.set.rebuilding = undefined;
     this.report(`${memberName(members.shared, drive)} is rebuilt`);
     if (lostStripes > 0)
-      throw new Damage(`the drive is rebuilt, but ${plural(lostStripes, 'stripe')} could not be read`);
+      this.report(
+        `${plural(lostStripes, 'stripe')} had bad blocks on the other drives; dcdfs device-check names any files that are hit`,
+      );
   }
 }

@@ -69,10 +69,16 @@ export class TestArray {
     return this;
   }
 
-  async compare(start = 0, count = this.tiers.blockCount) {
+  /** Says which block reads wrong, if one does. */
+  async mismatch(start = 0, count = this.tiers.blockCount) {
     const found = await readBlocks(this.volume.device, start, count);
     const wrong = range(count).find((index) => !blockAt(found, index).equals(blockAt(this.model, start + index)));
-    if (wrong !== undefined) throw new Error(`block ${start + wrong} reads wrong`);
+    return wrong === undefined ? undefined : `block ${start + wrong} reads wrong`;
+  }
+
+  async compare(start, count) {
+    const mismatch = await this.mismatch(start, count);
+    if (mismatch) throw new Error(mismatch);
   }
 
   /** Mounts, compares everything, and unmounts. */
@@ -87,7 +93,7 @@ export class TestArray {
       await this.expectWhole({ readOnly: true, degraded: true }, this.without(gone));
   }
 
-  deviceCheck(repairs = false) {
+  deviceCheck({ repairs = false } = {}) {
     return this.rig.run(checkUnmounted(this.rig.named, this.rig.machine, repairs));
   }
 }

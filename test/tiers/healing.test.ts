@@ -1,11 +1,11 @@
 import { expect } from 'chai';
 import { checkMounted } from '../../fsck/device-check.js';
 import { ExitCode } from '../../fsck/outcome.js';
-import { Damage, ignore } from '../../src/base/errors.js';
-import { importMutant } from '../support/mutant.js';
+import { ignore } from '../../src/base/errors.js';
+import { itHolds } from '../support/controls.js';
 import { failureOf } from '../support/seed.js';
 import { TestArray } from './array.js';
-import { corrupt, placesOf, readsCorruptBlocks, STRIPES } from './scenarios.js';
+import { corrupt, placesOf, readsCorruptBlock, STRIPES } from './scenarios.js';
 
 async function filled() {
   return (await TestArray.format()).fillEveryTier();
@@ -17,18 +17,11 @@ async function parityOf({ rig, tiers, geometry }, stripe) {
 }
 
 describe('a corrupt block of an array', () => {
-  it('is read right and rewritten, whichever state its stripe is in', async () => {
-    expect(await readsCorruptBlocks()).to.deep.equal({});
-  });
-
-  it('control: is read wrong in every state without checksums', async () => {
-    const cut = ['src/tiers/stripe-io.ts', "import { blockHash } from '../base/crc.js';", 'const blockHash = () => 0;'];
-    const faults = await (await importMutant('test/tiers/scenarios.ts', cut)).readsCorruptBlocks();
-    expect(faults).to.have.keys(Object.keys(STRIPES));
-    for (const fault of Object.values(faults)) expect(fault).to.match(/reads wrong|cannot be unpacked/);
-  });
-
   for (const [tier, stripe] of Object.entries(STRIPES)) {
+    itHolds(`in a ${tier} stripe is read right and rewritten`, () => readsCorruptBlock(stripe), [
+      { without: 'stripe-hashes', harm: /^block \d+ reads wrong$|cannot be unpacked$/ },
+    ]);
+
     const redundancyOf = async (array) =>
       tier === 'raid1' ? (await placesOf(array, stripe))[1] : parityOf(array, stripe);
     const PLACES = { data: async (array) => (await placesOf(array, stripe))[0], redundancy: redundancyOf };
@@ -41,7 +34,7 @@ describe('a corrupt block of an array', () => {
         const isHealed = corrupt(array, place);
         expect((await array.deviceCheck()).code).to.equal(ExitCode.Unrepaired);
         expect(isHealed()).to.equal(false);
-        expect((await array.deviceCheck(true)).code).to.equal(ExitCode.Repaired);
+        expect((await array.deviceCheck({ repairs: true })).code).to.equal(ExitCode.Repaired);
         expect((await array.deviceCheck()).code).to.equal(ExitCode.Clean);
         await array.expectWholeWithoutAnyOneDrive();
       });
@@ -51,11 +44,11 @@ describe('a corrupt block of an array', () => {
       const array = await filled();
       for (const placeOf of Object.values(PLACES)) corrupt(array, await placeOf(array));
       const read = array.rig.run(array.compare(stripe * array.geometry.stripeBlocks, 1));
-      expect(await failureOf(read)).to.be.instanceOf(Damage);
+      expect((await failureOf(read)).code).to.equal('lost-block');
       await array.unmount();
-      const { code, findings } = await array.deviceCheck(true);
+      const { code, findings } = await array.deviceCheck({ repairs: true });
       expect(code).to.equal(ExitCode.Unrepaired);
-      expect(findings.map(({ what }) => what).join()).to.contain(`stripe ${stripe}:`);
+      expect(findings.map(({ what }) => what).join()).to.match(/lost/);
     });
   }
 });
@@ -78,7 +71,7 @@ describe('device-check', () => {
       [false, ExitCode.Unrepaired],
       [true, ExitCode.Repaired],
     ]) {
-      const { code, findings } = await array.deviceCheck(repairs);
+      const { code, findings } = await array.deviceCheck({ repairs });
       expect(code).to.equal(expected);
       expect(findings[0].what).to.equal('1 physical stripe allocated, but not used');
     }
@@ -101,7 +94,7 @@ describe('device-check', () => {
     // A stripe that is freed in earnest is also discarded.
     map.retired.clear();
     await array.unmount();
-    expect((await array.deviceCheck(true)).code).to.equal(ExitCode.Repaired);
+    expect((await array.deviceCheck({ repairs: true })).code).to.equal(ExitCode.Repaired);
     await array.mount();
     await array.rig.run(array.write(stripeBlocks, array.contents(blockCount - stripeBlocks)));
     await array.rig.run(array.compare());

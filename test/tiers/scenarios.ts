@@ -1,5 +1,5 @@
 /** Faults of the drives of an array. Each scenario returns what went wrong, if anything did. */
-import { messageOf } from '../../src/base/errors.js';
+import { Damage, messageOf } from '../../src/base/errors.js';
 import { StripeState } from '../../src/tiers/format.js';
 import { TestArray } from './array.js';
 
@@ -21,21 +21,13 @@ export function corrupt({ rig }, { drive, block }) {
   return () => stored().equals(good);
 }
 
-/** Returns what went wrong with each tier in which something did. */
-export async function readsCorruptBlocks() {
-  const faults = {};
-  for (const [tier, stripe] of Object.entries(STRIPES)) {
-    const array = await (await TestArray.format()).fillEveryTier();
-    const isHealed = corrupt(array, (await placesOf(array, stripe))[0]);
-    try {
-      await array.rig.run(array.compare(stripe * array.geometry.stripeBlocks, 1));
-      await array.unmount();
-      if (!isHealed()) faults[tier] = 'not healed';
-    } catch (error) {
-      faults[tier] = messageOf(error);
-    }
-  }
-  return faults;
+export async function readsCorruptBlock(stripe) {
+  const array = await (await TestArray.format()).fillEveryTier();
+  const isHealed = corrupt(array, (await placesOf(array, stripe))[0]);
+  const asHarm = (error) => (error instanceof Damage ? error.message : Promise.reject(error));
+  const mismatch = await array.rig.run(array.mismatch(stripe * array.geometry.stripeBlocks, 1)).catch(asHarm);
+  await array.unmount();
+  return mismatch ?? (isHealed() ? undefined : 'the block is not healed');
 }
 
 /** A mirror's first drive fails for a while, and is there again after a power cut. It has missed a synced write. */

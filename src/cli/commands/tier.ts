@@ -72,6 +72,12 @@ async function picture(controls: TierControls, logicalStripes: number): Promise<
   return `${cells.map(draw).join('').trimEnd()}\nM mirrored, R RAID5, c compressed, . unused; ${plural(perCell, 'stripe')} each\n\n`;
 }
 
+/** For lists too long to lay out as a table. */
+function line(cells: (string | number)[]): string {
+  const padded = cells.map((cell) => String(cell).padEnd(12));
+  return padded.join('').trimEnd();
+}
+
 export const actions = {
   async show([directory]: string[], { json }: { json?: boolean }): Promise<void> {
     const controls = controlsOf(directory);
@@ -90,14 +96,17 @@ export const actions = {
     const all: StripeInfo[] = [];
     for await (const { infos } of stripesOf(controlsOf(directory), typed)) all.push(...infos);
     if (json) return sayJson(all);
-    const line = (cells: (string | number)[]): string =>
-      cells
-        .map((cell) => String(cell).padEnd(12))
-        .join('')
-        .trimEnd();
     say(line(['stripe', 'tier', 'accesses', 'age', 'physical']));
     for (const { stripe, tier, accesses, age, physical } of all)
       say(line([stripe, tier, accesses, age, physical.join('+')]));
+  },
+
+  async accesses([directory]: string[], { json }: { json?: boolean }): Promise<void> {
+    const record = await controlsOf(directory).accesses();
+    if (json) return sayJson(record);
+    say(line(['kind', 'stripe', 'offset', 'blocks', 'time']));
+    for (const { kind, stripe, offsetBlocks, blocks, atMs } of record.accesses)
+      say(line([kind, stripe, offsetBlocks, blocks, new Date(atMs).toISOString()]));
   },
 
   migrate: ([typed, tier, directory]: string[]) => {

@@ -12,6 +12,7 @@ export const TIER: CommandSpec = {
       summary: 'List stripes with their places and access counts',
       options: [JSON_OPTION],
     },
+    { usage: 'accesses <DIR>', summary: 'List the last reads and writes of the stripes', options: [JSON_OPTION] },
     { usage: 'migrate <STRIPES> <raid1|raid5> <DIR>', summary: 'Move stripes to a tier' },
     { usage: 'compress <STRIPES> <DIR>', summary: 'Compress stripes' },
     { usage: 'move <STRIPES> <DIR>', summary: 'Rewrite stripes in new places, and pack compressed ones together' },
