@@ -12,7 +12,7 @@ import { startJob } from './daemon/job.js';
 import { unmount as unmountAndWait } from './daemon/unmount.js';
 import { onThisMachine, VolumeFiles } from './volume/files.js';
 
-export type { StripeInfo, TierControls, TierPolicy, TierSummary } from './tiers/policy.js';
+export type { Access, AccessRecord, StripeInfo, TierControls, TierPolicy, TierSummary } from './tiers/policy.js';
 
 /** A number of bytes, or a size as people type it, like `'2G'`. */
 export type Size = number | string;

@@ -10,7 +10,7 @@ import type { Commands } from './control.js';
 
 const ODSC_METHODS = ['start', 'stop', 'add', 'list', 'remove', 'clear', 'save', 'translate'] as const;
 
-const READING_METHODS: string[] = ['list', 'translate', 'summary', 'map'];
+const READING_METHODS: string[] = ['list', 'translate', 'summary', 'map', 'accesses'];
 
 export class VolumeCommands {
   private readonly underWay = new InFlight();

@@ -3,6 +3,7 @@ import { BLOCK_BYTES, BLOCKS_PER_MIB, blockAt, blocksIn, newBlocks, type Run, sp
 import { DeviceError } from '../base/errors.js';
 import { KeyedLocks } from '../base/locks.js';
 import type { Accept, BlockDevice } from '../device/block-device.js';
+import { readWhatIsLeft } from '../device/salvage.js';
 import { withScratch } from '../os/memory.js';
 import type { Address, DriveSet } from './drive-set.js';
 
@@ -64,12 +65,14 @@ export class Mirror implements BlockDevice {
     return this.set.sync(this.drives);
   }
 
-  async copyTo(drive: number, run: Run): Promise<void> {
+  /** A block that no drive can give is copied as zeros, unless `confirmLoss` throws. */
+  async copyTo(drive: number, run: Run, confirmLoss: () => Promise<void>): Promise<void> {
     if (!this.drives.includes(drive)) return;
     for (const { start, count } of splitRun(run, BLOCKS_PER_MIB)) {
       await withScratch(count * BLOCK_BYTES, (data) =>
         this.lock.exclusive(0, async () => {
-          await this.read(start, data);
+          const unreadable = await readWhatIsLeft(this, start, data);
+          if (unreadable.length > 0) await confirmLoss();
           await this.set.write({ drive, block: this.region.start + start }, data);
         }),
       );

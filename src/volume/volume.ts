@@ -173,7 +173,8 @@ export class Volume {
     const common = { seed: seedOf(label), activity, readOnly, onFailure };
 
     const layout = tierLayoutOf(label);
-    this.tiers = layout && members.set && (await Tiers.open(members.set, layout, common));
+    const tierOptions = { ...common, defersHashes: options.noDcd };
+    this.tiers = layout && members.set && (await Tiers.open(members.set, layout, tierOptions));
     const home = this.tiers ?? slice(members.present[0].device, label.data);
 
     const syncIsCostly = members.present.some(({ cce }) => cce);

@@ -3,7 +3,7 @@ import { expect } from 'chai';
 import { AnchorEntry, AnchorHeader, RecordEntry, RecordHeader } from '../../src/dcd/format.js';
 import { setFeature, setRequiredFeatures, unsupportedBecause } from '../../src/ext4/features.js';
 import { HASH_HALF_MD4 } from '../../src/ext4/superblock.js';
-import { MapHeader, TierGeometry } from '../../src/tiers/format.js';
+import { MapHeader, Shadow, TierGeometry } from '../../src/tiers/format.js';
 import { LabelStruct, NEWEST_FORMAT, Region } from '../../src/volume/label.js';
 import { importMutant } from '../support/mutant.js';
 import { PROJECT } from '../support/sandbox.js';
@@ -39,7 +39,6 @@ function layoutsOnPage() {
 describe('docs/format.md', () => {
   it('gives every field of every structure at its declared offset and size', async () => {
     const odsc = await privateTo('src/odsc/saved-map.ts', 'export class SavedMap', 'Header, SavedSequence, SavedSlot');
-    const pages = await privateTo('src/tiers/page-store.ts', 'export class PageStore', 'Shadow');
     const [SavedHeader, SavedSequence, SavedSlot] = odsc.hidden();
     const declared = {
       Label: LabelStruct,
@@ -51,7 +50,7 @@ describe('docs/format.md', () => {
       'Saved map header': SavedHeader,
       'Saved sequence': SavedSequence,
       'Saved slot': SavedSlot,
-      'Shadow header': pages.hidden()[0],
+      'Shadow header': Shadow,
       'Map header': MapHeader,
       'Stripe entry': new TierGeometry('tiered', 3, 0, 4096).entry,
     };

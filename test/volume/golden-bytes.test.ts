@@ -331,7 +331,7 @@ describe('the bytes of format 1', () => {
       const io = new StripeIo({ read: async (_, into) => stored.copy(into) > 0 }, geometry);
       const values = { compressedBytes: hex(packing).length, present: hex('ffffffff'), hashes: [xxh32(stored)] };
       const stripe = await io.readWhole(geometry.newEntry({ state: StripeState.Compressed, ...values }));
-      expect(stripe.toString('latin1')).to.equal(`${'a'.repeat(131_067)}bcdef`);
+      expect(stripe.data.toString('latin1')).to.equal(`${'a'.repeat(131_067)}bcdef`);
     });
   });
 });
