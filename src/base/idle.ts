@@ -4,6 +4,8 @@ import type { Clock } from './environment.js';
 export class Activity {
   private requests = 0;
   private lastMs: number;
+  private reads = 0;
+  private lastReadMs = -Infinity;
 
   constructor(readonly clock: Clock) {
     this.lastMs = clock.nowMs();
@@ -19,8 +21,23 @@ export class Activity {
     }
   }
 
+  async duringRead<T>(read: Promise<T>): Promise<T> {
+    this.reads++;
+    try {
+      return await read;
+    } finally {
+      this.reads--;
+      this.lastMs = this.clock.nowMs();
+      this.lastReadMs = this.lastMs;
+    }
+  }
+
+  sinceReadMs(): number {
+    return this.reads > 0 ? 0 : this.clock.nowMs() - this.lastReadMs;
+  }
+
   idleMs(): number {
-    return this.requests > 0 ? 0 : this.clock.nowMs() - this.lastMs;
+    return this.requests + this.reads > 0 ? 0 : this.clock.nowMs() - this.lastMs;
   }
 }
 

@@ -8,38 +8,13 @@ import { blocksIn, type Run } from '../base/blocks.js';
 import type { Environment } from '../base/environment.js';
 import { ignore } from '../base/errors.js';
 import { protections } from '../base/protections.js';
-import type { Accept, BlockDevice } from '../device/block-device.js';
+import type { Accept, BlockDevice, SyncHint } from '../device/block-device.js';
 import { Places, writeNoise } from './flushzone.js';
+import { Footprint } from './footprint.js';
+import { Mark } from './mark.js';
 import type { Workload } from './workload.js';
 
 const debug = createDebug('dcdfs:cce');
-
-/** Blocks that may be in the drive's cache. Past a bound it stops counting and includes every block. */
-class Footprint {
-  private static readonly MAX_BLOCKS = 16384;
-  private blocks: Set<number> | undefined = new Set();
-
-  static everything(): Footprint {
-    const footprint = new Footprint();
-    footprint.blocks = undefined;
-    return footprint;
-  }
-
-  /** Returns how many of the blocks are certainly new. */
-  add(start: number, count: number): number {
-    if (!this.blocks) return 0;
-    const before = this.blocks.size;
-    for (let block = start; block < start + count; block++) this.blocks.add(block);
-    const added = this.blocks.size - before;
-    if (this.blocks.size > Footprint.MAX_BLOCKS) this.blocks = undefined;
-    return added;
-  }
-
-  touches(start: number, count: number): boolean {
-    for (let block = start; block < start + count; block++) if (this.blocks?.has(block) ?? true) return true;
-    return false;
-  }
-}
 
 interface Eviction {
   targets: Footprint;
@@ -56,6 +31,8 @@ export class Cce implements BlockDevice {
   /** What an earlier process left in the cache is unknown, so at first every block is a target. */
   private unevicted = Footprint.everything();
   private eviction: Eviction | undefined;
+  /** It holds the older part of what is not evicted yet. */
+  private lastMark: Mark | undefined;
   private readonly writing = new InFlight();
 
   constructor(
@@ -69,17 +46,21 @@ export class Cce implements BlockDevice {
     this.rounds.noteChange();
   }
 
-  /** Touching a target would make it the cache's newest entry, and it would outstay the eviction. So that waits. */
+  /** Using a target would make it the cache's newest entry, and it would outstay the eviction. So that waits. */
   async read(block: number, into: Buffer, accept?: Accept): Promise<void> {
-    while (this.eviction?.targets.touches(block, blocksIn(into))) await this.eviction.done.catch(ignore);
+    const run = { start: block, count: blocksIn(into) };
+    while (this.eviction?.targets.overlaps(run)) await this.eviction.done.catch(ignore);
+    this.lastMark?.noteRead(run);
     await this.drive.read(block, into, accept);
+    this.lastMark?.noteRead(run);
   }
 
   async write(block: number, data: Buffer): Promise<void> {
-    const count = blocksIn(data);
-    while (this.eviction?.targets.touches(block, count) && protections.isOn('targets-rest')) await this.eviction.done;
-    const eviction = this.eviction;
-    const newBlocks = this.unevicted.add(block, count);
+    const run = { start: block, count: blocksIn(data) };
+    while (this.eviction?.targets.isRenewedBy(run) && protections.isOn('targets-rest')) await this.eviction.done;
+    const { eviction } = this;
+    const newBlocks = this.unevicted.add(run);
+    this.lastMark?.noteWrite(run);
     this.rounds.noteChange();
     await this.writing.track(this.drive.write(block, data));
     if (eviction) eviction.creditBlocks += newBlocks;
@@ -88,24 +69,56 @@ export class Cce implements BlockDevice {
   /** Dropping a cached block frees room in the cache, which would undo part of an eviction under way. */
   async discard(block: number, count: number): Promise<void> {
     while (this.eviction) await this.eviction.done;
-    await this.writing.track(this.drive.discard(block, count));
+    this.lastMark?.noteDiscard();
+    await this.drive.discard(block, count);
   }
 
   order(): Promise<void> {
     return this.sync();
   }
 
-  sync(): Promise<void> {
-    return this.rounds.cover();
+  sync(hint?: SyncHint): Promise<void> {
+    if (hint !== 'flush-only') return this.rounds.cover();
+    return this.lastMark ? this.lastMark.during(() => this.flush()) : this.drive.sync();
+  }
+
+  /** Returns a test of whether every write so far has left the cache, which waits for an eviction under way. */
+  mark(): () => Promise<boolean> {
+    const { count, blocksEach } = this.workload;
+    // One sequential write suffices only where the cache counts bytes, and there any new bytes serve as well.
+    const mark = new Mark(this.takeUnevicted(), count === 1 ? blocksEach : Infinity);
+    this.lastMark = mark;
+    return async () => {
+      await this.eviction?.done;
+      await this.sync('flush-only');
+      return mark.isPassed;
+    };
+  }
+
+  private async flush(): Promise<void> {
+    await this.writing.settled();
+    await this.drive.sync();
+  }
+
+  private takeUnevicted(): Footprint {
+    const { unevicted, lastMark } = this;
+    if (lastMark && !lastMark.isPassed) unevicted.addAll(lastMark.targets);
+    this.unevicted = new Footprint();
+    this.lastMark = undefined;
+    return unevicted;
   }
 
   private startEviction(): Promise<void> {
-    const eviction: Eviction = { targets: this.unevicted, creditBlocks: 0, done: Promise.resolve() };
-    this.unevicted = new Footprint();
+    const { lastMark } = this;
+    const eviction: Eviction = { targets: this.takeUnevicted(), creditBlocks: 0, done: Promise.resolve() };
     this.eviction = eviction;
-    eviction.done = this.evict(eviction).finally(() => {
-      this.eviction = undefined;
-    });
+    eviction.done = this.evict(eviction)
+      .then(() => {
+        if (lastMark) lastMark.isPassed = true;
+      })
+      .finally(() => {
+        this.eviction = undefined;
+      });
     return eviction.done;
   }
 
@@ -127,7 +140,7 @@ export class Cce implements BlockDevice {
     const { count, blocksEach } = this.workload;
     // An earlier process may have left a workload's worth of our places in the cache. Twice as many get past it.
     const isFirst = this.stats.count === 0;
-    // One sequential write suffices only where the cache counts bytes, and there any new bytes serve as well.
+    // Real writes count only toward one sequential write, as they do for a mark.
     const credited = count === 1 && !isFirst ? Math.min(creditBlocks, blocksEach) : 0;
     this.stats.creditedBlocks += credited;
     for (let write = 0; write < (isFirst ? 2 * count : count); write++) {

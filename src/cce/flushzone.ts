@@ -40,7 +40,7 @@ export function writeNoise(device: BlockDevice, run: Run, environment: Environme
     for (const { start, count } of splitRun(run, MAX_PIECE_BLOCKS)) {
       const noise = blockAt(scratch, 0, count);
       environment.fillRandom(noise);
-      await device.write(start, noise);
+      await device.write(start, noise, 'noise');
     }
   });
 }

@@ -2,30 +2,38 @@
  * Disk Caching Disk: turns scattered writes into appends to a log, and moves them home when the drive is idle.
  * Recovery accepts only an unbroken run of records, so `order()` needs no I/O, and `sync()` needs one flush.
  * From below it needs a `sync()` that is real.
+ *
+ * In lazy mode its own `sync()` is an ordering point and a plain flush. The real one follows on a timer, and comes before
+ * all that relies on it, so a drive that ignores the flush loses only a tail of the log.
  */
 import { all, SharedRounds } from '../base/async.js';
-import { BLOCK_BYTES, blockAt, blocksIn, type Run, splitRun } from '../base/blocks.js';
-import { Refusal } from '../base/errors.js';
-import { type Activity, IdleWorker } from '../base/idle.js';
+import { blockAt, blocksIn, type Run, splitRun } from '../base/blocks.js';
+import { ignore, Refusal } from '../base/errors.js';
+import { IdleWorker } from '../base/idle.js';
 import { protections } from '../base/protections.js';
 import type { BlockDevice, WriteHint } from '../device/block-device.js';
 import { emptyLog, encodeAnchor } from './anchor.js';
-import { Destager } from './destager.js';
+import { type DestageOptions, Destager } from './destager.js';
+import { EvictionTimer } from './eviction-timer.js';
 import { logGeometry } from './format.js';
 import { Log } from './log.js';
 import { SlotState } from './log-map.js';
-import type { DestagePolicy } from './policies.js';
 import { LogRecovery, type Salvage } from './recovery.js';
 
-export interface DcdOptions {
+export interface LazyOptions {
+  commitMs: number;
+  /** A real sync below takes about as long as writing this many blocks. */
+  evictionCostBlocks: number;
+  /** Returns a test of whether all that the log's drives have been given so far has left their caches. */
+  mark(): () => Promise<boolean>;
+}
+
+export interface DcdOptions extends DestageOptions {
   seed: number;
-  activity: Activity;
   readOnly?: boolean;
-  policy?: DestagePolicy;
   /** Make every ordering point a real sync. */
   strict?: boolean;
-  /** A sync below is a CCE, so background work should use few of them. */
-  syncIsCostly?: boolean;
+  lazy?: LazyOptions;
   /** File data of this many blocks goes straight home. */
   bypassBlocks?: number;
   salvage?: Salvage;
@@ -46,23 +54,35 @@ export class Dcd implements BlockDevice {
   private readonly bypassed = new SharedRounds(() => this.home.sync());
   /** The last record that an ordering point has covered. */
   private orderedSequence = 0;
+  /** The file data that has come since then. */
+  private unorderedDataBlocks = 0;
+  /** Only in lazy mode. */
+  private timer: EvictionTimer | undefined;
+  private commitAbove = (): Promise<void> => this.sync();
 
   private constructor(
     private readonly log: Log,
+    private readonly logDevice: BlockDevice,
     private readonly home: BlockDevice,
     private readonly options: DcdOptions,
   ) {
     this.blockCount = home.blockCount;
-    const { activity, policy = 'first-write-first', syncIsCostly = false } = options;
-    this.destager = new Destager(log, home, activity, policy, syncIsCostly);
+    const { activity, lazy } = options;
+    this.destager = new Destager(log, logDevice, home, options);
     this.worker = new IdleWorker(activity, {
       idleNeededMs: () => this.destager.idleNeededMs(),
       work: () => this.destager.work(),
-      failed: (error) => {
-        log.fail(error);
-        options.onFailure?.(error);
-      },
+      failed: (error) => this.fail(error),
     });
+    this.timer =
+      lazy &&
+      new EvictionTimer(activity.clock, lazy.commitMs, {
+        commit: () => this.commitAbove(),
+        isCommitCostly: () => !this.bypassed.isClean,
+        mark: lazy.mark,
+        evict: () => this.makeDurable(),
+        failed: (error) => this.failLazily(error),
+      });
   }
 
   static async format(logDevice: BlockDevice, seed: number): Promise<void> {
@@ -75,7 +95,7 @@ export class Dcd implements BlockDevice {
     const geometry = logGeometry(logDevice.blockCount, options.seed);
     const { state, spareCopy } = await new LogRecovery(logDevice, geometry, home.blockCount, options.salvage).recover();
     const log = new Log(logDevice, state, spareCopy);
-    const dcd = new Dcd(log, home, options);
+    const dcd = new Dcd(log, logDevice, home, options);
     if (options.readOnly) log.fail(new Refusal('the volume is open for reading only'));
     else {
       log.startEpoch();
@@ -93,6 +113,7 @@ export class Dcd implements BlockDevice {
       ...log.stats,
       ...destager.stats,
       ...this.counters,
+      sparedEvictions: this.timer?.stats.sparedEvictions ?? 0,
     };
   }
 
@@ -103,32 +124,26 @@ export class Dcd implements BlockDevice {
   }
 
   async read(block: number, into: Buffer): Promise<void> {
-    const { map } = this.log;
-    if (map.pendingBlocks === 0) return this.home.read(block, into);
-    const pendingSlot = (index: number): number => {
-      const slot = map.slotOf.get(block + index);
-      return slot !== undefined && map.state[slot] === SlotState.Pending ? slot : -1;
-    };
+    if (this.log.map.pendingBlocks === 0) return this.home.read(block, into);
     const reads: Promise<void>[] = [];
-    for (let index = 0, count = 1; index < blocksIn(into); index += count) {
-      const slot = pendingSlot(index);
-      for (count = 1; index + count < blocksIn(into) && pendingSlot(index + count) === (slot < 0 ? -1 : slot + count); )
-        count++;
-      const part = blockAt(into, index, count);
-      reads.push(slot < 0 ? this.home.read(block + index, part) : this.log.read({ start: slot, count }, part));
-      if (slot >= 0) this.counters.logReadBlocks += count;
+    for (const { start, count, slot } of this.log.map.locate({ start: block, count: blocksIn(into) })) {
+      const part = blockAt(into, start - block, count);
+      if (slot === undefined) reads.push(this.home.read(start, part));
+      else {
+        reads.push(this.log.read({ start: slot, count }, part));
+        this.counters.logReadBlocks += count;
+      }
     }
     await all(reads);
   }
 
   async write(block: number, data: Buffer, hint?: WriteHint): Promise<void> {
     if (this.log.failure) throw this.log.failure;
-    if (hint && this.mayBypass({ start: block, count: blocksIn(data) }, hint)) return this.bypass(block, data);
-    for (let at = 0; at < data.length; at += BLOCK_BYTES) {
-      while (!this.log.hasRoom) await this.room();
-      this.log.append(block + at / BLOCK_BYTES, data.subarray(at, at + BLOCK_BYTES));
-    }
-    this.worker.poke();
+    const run = { start: block, count: blocksIn(data) };
+    if (hint) this.unorderedDataBlocks += run.count;
+    if (hint && this.paysToBypass(run, hint) && this.mayBypass(run)) await this.bypass(block, data);
+    else await this.append(block, data);
+    this.timer?.noteChange();
   }
 
   async discard(block: number, count: number): Promise<void> {
@@ -141,20 +156,42 @@ export class Dcd implements BlockDevice {
       if (protections.isOn('discard-after-durable')) this.destager.discardLater(run);
       else await this.home.discard(run.start, run.count);
     }
+    this.timer?.noteChange();
     this.worker.poke();
   }
 
   async order(): Promise<void> {
     if (this.options.strict) return this.sync();
     if (this.log.failure) throw this.log.failure;
-    this.orderedSequence = this.log.lastSequence;
+    this.noteOrderingPoint();
     // The log cannot order what went past it.
     if (!this.bypassed.isClean && protections.isOn('order-after-bypass')) await this.bypassed.cover();
   }
 
-  async sync(): Promise<void> {
-    await (this.bypassed.isClean ? this.log.sync() : all([this.log.sync(), this.bypassed.cover()]));
-    this.worker.poke();
+  sync(): Promise<void> {
+    if (protections.isOn('sync-orders')) this.noteOrderingPoint();
+    return this.timer ? this.withBypassed(this.log.flush()) : this.makeDurable();
+  }
+
+  /** A sync that is real in lazy mode too. */
+  makeDurable(): Promise<void> {
+    return this.withBypassed(this.log.sync());
+  }
+
+  /** For a layer above that holds changes back. In lazy mode `commit` is called in time to make each one durable. */
+  commitWith(commit: () => Promise<void>): void {
+    this.commitAbove = commit;
+  }
+
+  /** That layer has accepted a change. */
+  noteChange(): void {
+    this.timer?.noteChange();
+  }
+
+  /** Every sync from now on is real, and `commit` is called no more. */
+  async leaveLazyMode(): Promise<void> {
+    await this.timer?.stop();
+    this.timer = undefined;
   }
 
   /** Moves everything that is in the log now to its home. */
@@ -169,25 +206,55 @@ export class Dcd implements BlockDevice {
 
   /** Leaves pending blocks in the log, with an anchor that spares the next mount from reading records. */
   async close(): Promise<void> {
-    await this.worker.stop();
+    await this.abandon();
     if (this.options.readOnly) return;
     await this.sync();
     await this.destager.close();
   }
 
   /** Stops background work and writes nothing more. */
-  abandon(): Promise<void> {
-    return this.worker.stop();
+  async abandon(): Promise<void> {
+    // The timer's commit may be waiting for room in the log, so the worker outlives it.
+    await this.leaveLazyMode();
+    await this.worker.stop();
+  }
+
+  private noteOrderingPoint(): void {
+    this.orderedSequence = this.log.lastSequence;
+    this.unorderedDataBlocks = 0;
+  }
+
+  private async withBypassed(logged: Promise<void>): Promise<void> {
+    const hasBypassed = !this.bypassed.isClean && protections.isOn('sync-after-bypass');
+    await (hasBypassed ? all([logged, this.bypassed.cover()]) : logged);
+    this.worker.poke();
+  }
+
+  private async append(block: number, data: Buffer): Promise<void> {
+    for (let index = 0; index < blocksIn(data); index++) {
+      while (!this.log.hasRoom) await this.room();
+      this.log.append(block + index, blockAt(data, index));
+    }
+    this.worker.poke();
+  }
+
+  private paysToBypass(run: Run, hint: WriteHint): boolean {
+    const { lazy, bypassBlocks } = this.options;
+    if (lazy) {
+      // It takes an eviction before and one after, so data goes through the log until that has cost as much.
+      const worthBlocks = bypassBlocks ?? Math.min(lazy.evictionCostBlocks, this.logDevice.blockCount / 2);
+      if (this.unorderedDataBlocks < worthBlocks) return false;
+    }
+    if (hint === 'bulk') return true;
+    const leastBlocks = bypassBlocks ?? BYPASS_BLOCKS;
+    return run.count >= (this.destager.isNearlyFull ? Math.min(leastBlocks, URGENT_BYPASS_BLOCKS) : leastBlocks);
   }
 
   /**
    * Blocks that the log has any claim on go through the log again. So a bypass write never has a logged copy to
    * retire, and never races with destaging or with a discard.
    */
-  private mayBypass(run: Run, hint: WriteHint): boolean {
-    const { bypassBlocks = BYPASS_BLOCKS } = this.options;
-    const leastBlocks = this.destager.isUrgent ? Math.min(bypassBlocks, URGENT_BYPASS_BLOCKS) : bypassBlocks;
-    if (hint === 'stream' && run.count < leastBlocks) return false;
+  private mayBypass(run: Run): boolean {
     if (this.log.map.holdsAny(run) && protections.isOn('no-bypass-of-logged')) return false;
     return !(this.destager.awaitsDiscard(run) && protections.isOn('no-bypass-of-discard'));
   }
@@ -198,6 +265,17 @@ export class Dcd implements BlockDevice {
     await this.home.write(block, data, 'stream');
     this.bypassed.noteChange();
     this.counters.bypassedBlocks += blocksIn(data);
+  }
+
+  private fail(error: unknown): void {
+    this.log.fail(error);
+    this.options.onFailure?.(error);
+  }
+
+  /** What was flushed before the failure was promised its eviction, and the log's drive may still be able to give it. */
+  private async failLazily(error: unknown): Promise<void> {
+    this.fail(error);
+    await this.logDevice.sync().catch(ignore);
   }
 
   private async room(): Promise<void> {

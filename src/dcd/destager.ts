@@ -6,6 +6,7 @@ import {
   BLOCK_BYTES,
   BLOCKS_PER_MIB,
   blockAt,
+  clamp,
   mergeRuns,
   overlaps,
   type Run,
@@ -13,7 +14,7 @@ import {
   splitRun,
 } from '../base/blocks.js';
 import { blockHash } from '../base/crc.js';
-import { Damage, invariant } from '../base/errors.js';
+import { Damage, ignore, invariant } from '../base/errors.js';
 import type { Activity } from '../base/idle.js';
 import { protections } from '../base/protections.js';
 import type { BlockDevice } from '../device/block-device.js';
@@ -26,14 +27,31 @@ const debug = createDebug('dcdfs:dcd');
 
 /** From this share of the log on, destaging no longer waits for idleness. */
 const URGENT_FILL = 0.75;
+/** While someone reads, it waits up to this share, since reads do not fill the log. */
+const URGENT_FILL_BESIDE_READS = 0.9;
+/** A reader that pauses for less than this is taken to be still at work. */
+const READ_PAUSE_MS = 200;
 const URGENT_BATCH_BLOCKS = 8 * BLOCKS_PER_MIB;
 const IDLE_BATCH_BLOCKS = 2 * BLOCKS_PER_MIB;
+const IDLE_BATCH_SEGMENTS = 4;
 /** Bounds the records that recovery must read. */
 const ANCHOR_EVERY_BLOCKS = 64 * BLOCKS_PER_MIB;
 const URGENT_DISCARDS = 8192;
 /** Idle destaging syncs after this many writes, so that the next fsync does not find them in the drive's cache. */
 const WRITES_PER_SYNC = 16;
 const WRITES_PER_COSTLY_SYNC = 1024;
+
+export interface DestageOptions {
+  activity: Activity;
+  policy?: DestagePolicy;
+  /** A sync below is a CCE, so background work should use few of them. */
+  syncIsCostly?: boolean;
+  /** Records become durable on a timer, and a sync below takes about as long as writing this many blocks. */
+  lazy?: { evictionCostBlocks: number };
+}
+
+/** Blocks on their way home, by home block. */
+type Batch = Map<number, { slot: number; data: Buffer }>;
 
 export class Destager {
   readonly stats = { destagedBlocks: 0, destageWrites: 0 };
@@ -44,25 +62,25 @@ export class Destager {
 
   constructor(
     private readonly log: Log,
+    private readonly logDevice: BlockDevice,
     private readonly home: BlockDevice,
-    private readonly activity: Activity,
-    private readonly policy: DestagePolicy,
-    private readonly syncIsCostly: boolean,
+    private readonly options: DestageOptions,
   ) {}
 
   get fill(): number {
     return 1 - this.log.freeSegments / this.log.geometry.segmentCount;
   }
 
-  get isUrgent(): boolean {
+  get isNearlyFull(): boolean {
     return this.fill >= URGENT_FILL;
   }
 
   /** Falls from 1 s to 1 ms as the log fills. */
   idleNeededMs(): number | undefined {
     if (this.isUrgent || this.hasUrgentUpkeep()) return 0;
-    if (this.log.map.pendingBlocks === 0 && this.discards.length === 0) return undefined;
-    return 1000 * 0.001 ** (this.fill / URGENT_FILL);
+    if (!this.isNearlyFull && !this.hasIdleWork()) return undefined;
+    const neededMs = 1000 * 0.001 ** (this.fill / URGENT_FILL);
+    return this.isBesideReads ? Math.max(neededMs, READ_PAUSE_MS) : neededMs;
   }
 
   /** Home keeps the blocks until everything before the discard is durable, because a crash may undo it. */
@@ -75,20 +93,9 @@ export class Destager {
   }
 
   work(): Promise<void> {
-    return this.mutex.runExclusive(async () => {
-      const { log } = this;
+    return this.mutex.runExclusive(() => {
       if (this.isUrgent) return this.reclaim();
-      if (this.hasUrgentUpkeep()) {
-        await this.destage([]);
-        if (log.blocksSinceAnchor >= ANCHOR_EVERY_BLOCKS) await log.anchor(this.home);
-        return;
-      }
-      await this.destage(this.nextBatch(IDLE_BATCH_BLOCKS, 4), { yields: true });
-      if (log.map.pendingBlocks > 0) return;
-      if (log.reclaimable().length >= log.geometry.segmentCount / 8) await log.anchor(this.home);
-      else await this.syncHome();
-      // This spares the next fsync its seek. A costly sync has just written to the flushzone, which is beside the log.
-      if (!this.syncIsCostly) await log.park();
+      return this.hasUrgentUpkeep() ? this.keepUp() : this.destageWhileIdle();
     });
   }
 
@@ -108,11 +115,14 @@ export class Destager {
       const { map } = this.log;
       const damaged: number[] = [];
       const isReadable = (slots: Run): Promise<boolean> =>
-        withScratch(slots.count * BLOCK_BYTES, (into) => this.log.read(slots, into)).then(
+        withScratch(slots.count * BLOCK_BYTES, (into) => this.log.readFromDrive(slots, into)).then(
           () => true,
           (error) => (error instanceof Damage ? false : Promise.reject(error)),
         );
-      for (const run of map.pendingSegments().flatMap((segment) => runsOf(map.slotsIn(segment, SlotState.Pending)))) {
+      const runs = map.pendingSegments().flatMap((segment) => runsOf(map.slotsIn(segment, SlotState.Pending)));
+      // A failed log has records that only memory holds.
+      await this.log.writeOut().catch(ignore);
+      for (const run of runs) {
         if (await isReadable(run)) continue;
         for (const slot of splitRun(run, 1)) if (!(await isReadable(slot))) damaged.push(map.homeBlock[slot.start]);
       }
@@ -127,25 +137,67 @@ export class Destager {
     });
   }
 
-  private hasUrgentUpkeep(): boolean {
-    return this.log.blocksSinceAnchor >= ANCHOR_EVERY_BLOCKS || this.discards.length >= URGENT_DISCARDS;
+  /** In lazy mode an anchor's evictions are all that a writer pays, so costly ones are spread further. */
+  private get anchorEveryBlocks(): number {
+    return Math.max(ANCHOR_EVERY_BLOCKS, 8 * (this.options.lazy?.evictionCostBlocks ?? 0));
   }
 
-  /** Wins back a quarter of the log at a time, which spreads the cost of the anchor's two syncs. */
+  private get isBesideReads(): boolean {
+    return this.options.activity.sinceReadMs() < READ_PAUSE_MS;
+  }
+
+  private get isUrgent(): boolean {
+    return this.fill >= (this.isBesideReads ? URGENT_FILL_BESIDE_READS : URGENT_FILL);
+  }
+
+  private hasUrgentUpkeep(): boolean {
+    return this.log.blocksSinceAnchor >= this.anchorEveryBlocks || this.discards.length >= URGENT_DISCARDS;
+  }
+
+  /** In lazy mode it waits for the timer's eviction. Its own would cost one for each pause between fsyncs. */
+  private hasIdleWork(): boolean {
+    if (this.options.lazy && !this.log.isDurable) return false;
+    return this.log.map.pendingBlocks > 0 || this.discards.length > 0;
+  }
+
+  private async keepUp(): Promise<void> {
+    await this.destage([]);
+    if (this.log.blocksSinceAnchor >= this.anchorEveryBlocks) await this.log.anchor(this.home);
+  }
+
+  private async destageWhileIdle(): Promise<void> {
+    const { log } = this;
+    await this.destage(this.nextBatch(IDLE_BATCH_BLOCKS, IDLE_BATCH_SEGMENTS), { yields: true });
+    if (log.map.pendingBlocks > 0) return;
+    if (log.reclaimable().length >= log.geometry.segmentCount / 8) await log.anchor(this.home);
+    else await this.emptyDriveCache();
+    // This spares the next fsync its seek. A costly sync has just written to the flushzone, which is beside the log.
+    if (!this.options.syncIsCostly) await log.park();
+  }
+
+  /** Wins back much of the log at a time, which spreads the cost of the anchor's two syncs. It gives way to a reader. */
   private async reclaim(): Promise<void> {
     const { log } = this;
-    const wanted = Math.ceil(log.geometry.segmentCount / 4);
+    const wanted = this.segmentsToReclaim();
     for (let round = 0; round < wanted; round++) {
       const missing = wanted - log.reclaimable().length;
       if (missing <= 0) break;
       await this.destage(this.nextBatch(URGENT_BATCH_BLOCKS, missing));
+      if (!this.isUrgent) return;
     }
     await log.anchor(this.home);
   }
 
+  /** A quarter of the log, or up to three where the evictions would take longer than the destaging. */
+  private segmentsToReclaim(): number {
+    const { segmentCount, segmentBlocks } = this.log.geometry;
+    const costSegments = (this.options.lazy?.evictionCostBlocks ?? 0) / segmentBlocks;
+    return Math.ceil(clamp(8 * costSegments, segmentCount / 4, (segmentCount * 3) / 4));
+  }
+
   private nextBatch(maxBlocks: number, maxSegments: number): number[][] {
     const { map } = this.log;
-    const segments = POLICIES[this.policy](map.pendingSegments(), map);
+    const segments = POLICIES[this.options.policy ?? 'first-write-first'](map.pendingSegments(), map);
     // The segment being filled cannot be freed, and its blocks are the likeliest to be superseded.
     segments.sort((a, b) => Number(this.log.isHead(a)) - Number(this.log.isHead(b)));
     return this.takeBatch(segments, maxBlocks, maxSegments);
@@ -163,25 +215,27 @@ export class Destager {
     return batch;
   }
 
-  private async destage(batch: number[][], { yields = false } = {}): Promise<void> {
-    const startMs = this.activity.clock.nowMs();
+  /** With `yields` it stops as soon as the foreground uses the drive. */
+  private async destage(segments: number[][], { yields = false } = {}): Promise<void> {
+    const { activity } = this.options;
+    const startMs = activity.clock.nowMs();
     const isInterrupted = (): boolean =>
-      yields && !this.isUrgent && this.activity.idleMs() < this.activity.clock.nowMs() - startMs;
-    if (protections.isOn('durable-before-destage')) await this.makeDurable(batch.flat());
+      yields && !this.isUrgent && activity.idleMs() < activity.clock.nowMs() - startMs;
+    if (protections.isOn('durable-before-destage')) await this.makeDurable(segments.flat());
     await this.passDiscards();
-    const blocks = new Map<number, { slot: number; data: Buffer }>();
-    const writesPerSync = this.syncIsCostly ? WRITES_PER_COSTLY_SYNC : WRITES_PER_SYNC;
-    for (const slots of batch) {
+
+    const batch: Batch = new Map();
+    for (const slots of segments) {
       if (isInterrupted()) return;
-      await this.readSlots(slots, blocks);
+      await this.readSlots(slots, batch);
     }
     // Several writes at once keep several drives busy.
-    await inParallel(runsOf(blocks.keys(), BLOCKS_PER_MIB), yields ? 1 : 8, async (run) => {
+    await inParallel(runsOf(batch.keys(), BLOCKS_PER_MIB), yields ? 1 : 8, async (run) => {
       if (isInterrupted()) return;
-      await this.writeHome(run, blocks);
-      if (yields && ++this.writesSinceSync >= writesPerSync) await this.syncHome();
+      await this.writeHome(run, batch);
+      if (yields && ++this.writesSinceSync >= this.writesPerSync) await this.emptyDriveCache();
     });
-    if (blocks.size > 0) debug('destaged %d blocks of %d segments', blocks.size, batch.length);
+    if (batch.size > 0) debug('destaged %d blocks of %d segments', batch.size, segments.length);
   }
 
   /** A block that went home ahead of its record could survive a crash that earlier writes do not. */
@@ -200,29 +254,30 @@ export class Destager {
   }
 
   /** Reads one segment's slots in a single request, dead ones between them included. */
-  private async readSlots(slots: number[], blocks: Map<number, { slot: number; data: Buffer }>): Promise<void> {
+  private async readSlots(slots: number[], batch: Batch): Promise<void> {
     const { log } = this;
     this.batchMemory ??= alignedBuffer(URGENT_BATCH_BLOCKS * BLOCK_BYTES);
     const memory = this.batchMemory;
-    await withScratch(((slots.at(-1) as number) - slots[0] + 1) * BLOCK_BYTES, async (stored) => {
-      await log.readRaw(slots[0], stored);
+    const stretch = { start: slots[0], count: (slots.at(-1) as number) - slots[0] + 1 };
+    await withScratch(stretch.count * BLOCK_BYTES, async (stored) => {
+      await log.readRaw(stretch, stored);
       for (const slot of slots) {
         if (log.map.state[slot] !== SlotState.Pending) continue;
-        const data = blockAt(memory, blocks.size);
+        const data = blockAt(memory, batch.size);
         data.set(blockAt(stored, slot - slots[0]));
         if (log.map.isEscaped(slot) || blockHash(data) !== log.map.hash[slot])
           await log.read({ start: slot, count: 1 }, data);
-        blocks.set(log.map.homeBlock[slot], { slot, data });
+        batch.set(log.map.homeBlock[slot], { slot, data });
       }
     });
   }
 
-  private writeHome(run: Run, blocks: Map<number, { slot: number; data: Buffer }>): Promise<void> {
+  private writeHome(run: Run, batch: Batch): Promise<void> {
     const { map } = this.log;
     return withScratch(run.count * BLOCK_BYTES, async (merged) => {
       const slots: number[] = [];
       for (let index = 0; index < run.count; index++) {
-        const { slot, data } = blocks.get(run.start + index) as { slot: number; data: Buffer };
+        const { slot, data } = batch.get(run.start + index) as { slot: number; data: Buffer };
         merged.set(data, index * BLOCK_BYTES);
         slots.push(slot);
       }
@@ -238,8 +293,14 @@ export class Destager {
     });
   }
 
-  private syncHome(): Promise<void> {
+  private get writesPerSync(): number {
+    const { syncIsCostly, lazy } = this.options;
+    return syncIsCostly && !lazy ? WRITES_PER_COSTLY_SYNC : WRITES_PER_SYNC;
+  }
+
+  /** Nothing relies on this. It only spares the next fsync the destaged blocks. */
+  private emptyDriveCache(): Promise<void> {
     this.writesSinceSync = 0;
-    return this.home.sync();
+    return this.options.lazy ? this.logDevice.sync('flush-only') : this.home.sync();
   }
 }

@@ -94,10 +94,18 @@ export class LogMap {
       .sort((a, b) => this.recency[a] - this.recency[b]);
   }
 
-  /** The slot that holds the only current copy of a home block, if one does. */
-  pendingSlotOf(homeBlock: number): number | undefined {
-    const slot = this.slotOf.get(homeBlock);
-    return slot !== undefined && this.state[slot] === SlotState.Pending ? slot : undefined;
+  /** Splits a run of home blocks into parts: each is current at home, or pending in consecutive slots from `slot`. */
+  locate(run: Run): (Run & { slot: number | undefined })[] {
+    const parts: (Run & { slot: number | undefined })[] = [];
+    for (let block = run.start; block < run.start + run.count; block++) {
+      const known = this.slotOf.get(block);
+      const slot = known !== undefined && this.state[known] === SlotState.Pending ? known : undefined;
+      const last = parts.at(-1);
+      const followingSlot = last?.slot === undefined ? undefined : last.slot + last.count;
+      if (last && slot === followingSlot) last.count++;
+      else parts.push({ start: block, count: 1, slot });
+    }
+    return parts;
   }
 
   isEscaped(slot: number): boolean {

@@ -1,4 +1,7 @@
-/** The log itself: gathers blocks into records, appends them, reads them back, and writes anchors. */
+/**
+ * The log itself: gathers blocks into records, appends them, reads them back, and writes anchors.
+ * A record is flushed once the drive says that it has it, and durable once a real sync has followed.
+ */
 import createDebug from 'debug';
 import { all, InFlight, SharedRounds, Signal } from '../base/async.js';
 import { BLOCK_BYTES, blockAt, type Run } from '../base/blocks.js';
@@ -6,7 +9,6 @@ import { blockHash, seal } from '../base/crc.js';
 import { Damage, invariant } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { BufferPool } from '../os/memory.js';
 import { encodeAnchor, type LogState } from './anchor.js';
 import {
   EntryKind,
@@ -20,10 +22,11 @@ import {
 } from './format.js';
 import type { Head } from './head.js';
 import { type LogMap, SlotState } from './log-map.js';
+import { RecentSegments } from './recent-segments.js';
 
 const debug = createDebug('dcdfs:dcd');
 
-/** A record that is still in RAM: being filled, or being written. */
+/** A record that is being filled, or being written. */
 interface Buffered {
   buffer: Buffer;
   slot: number;
@@ -31,12 +34,12 @@ interface Buffered {
   entryCount: number;
 }
 
-const SEGMENT_BUFFERS = 4;
+const MAX_UNWRITTEN_RECORDS = 4;
 
 export class Log {
   readonly map: LogMap;
   readonly geometry: LogGeometry;
-  readonly stats = { records: 0, appendedBlocks: 0, anchors: 0 };
+  readonly stats = { readBackBlocks: 0, records: 0, appendedBlocks: 0, anchors: 0 };
   /** Raised when there may be room again, and on failure. */
   readonly changed = new Signal();
   failure: unknown;
@@ -45,11 +48,12 @@ export class Log {
   private readonly head: Head;
   private generation: number;
   private open: Buffered | undefined;
-  private readonly buffered = new Set<Buffered>();
-  private readonly buffers: BufferPool;
+  private unwrittenRecords = 0;
+  private readonly recent: RecentSegments;
   private readonly writes = new InFlight();
   private readonly reads = new InFlight();
   private readonly syncs = new SharedRounds(() => this.writeAndSync());
+  private readonly flushes = new SharedRounds(() => this.writeAndFlush());
 
   constructor(
     private readonly device: BlockDevice,
@@ -61,7 +65,7 @@ export class Log {
     this.head = state.head;
     this.generation = state.generation;
     this.durableSequence = state.head.sequence - 1;
-    this.buffers = new BufferPool(this.geometry.segmentBlocks * BLOCK_BYTES, SEGMENT_BUFFERS);
+    this.recent = new RecentSegments(this.geometry);
   }
 
   /** The record that holds the latest change. */
@@ -69,12 +73,16 @@ export class Log {
     return this.head.sequence - (this.open ? 0 : 1);
   }
 
+  get isDurable(): boolean {
+    return this.durableSequence >= this.lastSequence;
+  }
+
   get freeSegments(): number {
     return this.head.plan.length;
   }
 
   get hasRoom(): boolean {
-    return this.open !== undefined || (!this.head.isFull && this.buffered.size < SEGMENT_BUFFERS);
+    return this.open !== undefined || (!this.head.isFull && this.unwrittenRecords < MAX_UNWRITTEN_RECORDS);
   }
 
   isHead(segment: number): boolean {
@@ -110,40 +118,59 @@ export class Log {
     this.addEntry(this.openRecord(), run.start, EntryKind.Discard, run.count);
   }
 
-  /** Reads consecutive pending slots. */
+  /** Reads consecutive pending slots, from memory if they are still there. */
   async read(slots: Run, into: Buffer): Promise<void> {
-    const { map } = this;
-    const kinds = map.kind.slice(slots.start, slots.start + slots.count);
     // A header parts any two records, so consecutive slots lie in one of them.
-    const record = [...this.buffered].find(
-      ({ slot, blockCount }) => slots.start > slot && slots.start <= slot + blockCount,
-    );
-    if (record) into.set(blockAt(record.buffer, slots.start - record.slot, slots.count));
-    else {
-      const hashes = map.hash.slice(slots.start, slots.start + slots.count);
-      let verified = false;
-      const block = this.geometry.firstSlotBlock + slots.start;
-      const accept = (data: Buffer): boolean => {
-        const isGood = mismatches(data, hashes).length === 0;
-        verified ||= isGood;
-        return isGood;
-      };
-      await this.reads.track(this.device.read(block, into, accept));
-      const [bad] = verified ? [] : mismatches(into, hashes);
-      if (bad !== undefined) throw new Damage(`block ${block + bad} of the DCD log fails its checksum`);
-    }
-    for (const [index, kind] of kinds.entries())
-      if (kind === EntryKind.EscapedBlock) blockAt(into, index).set(RECORD_MAGIC);
+    const recent = this.recent.find(slots);
+    if (!recent) return this.readFromDrive(slots, into);
+    into.set(recent);
+    restoreMagic(into, this.map.kind.subarray(slots.start, slots.start + slots.count));
   }
 
-  /** Reads a stretch of the log as it is stored, unchecked. */
-  readRaw(slot: number, into: Buffer): Promise<void> {
-    return this.device.read(this.geometry.firstSlotBlock + slot, into);
+  /** Reads consecutive pending slots that the drive has been given, and checks them. */
+  async readFromDrive(slots: Run, into: Buffer): Promise<void> {
+    const kinds = this.map.kind.slice(slots.start, slots.start + slots.count);
+    const hashes = this.map.hash.slice(slots.start, slots.start + slots.count);
+    const block = this.geometry.firstSlotBlock + slots.start;
+    let isVerified = false;
+    const accept = (data: Buffer): boolean => {
+      const isGood = mismatches(data, hashes).length === 0;
+      isVerified ||= isGood;
+      return isGood;
+    };
+    await this.reads.track(this.device.read(block, into, accept));
+    const [bad] = isVerified ? [] : mismatches(into, hashes);
+    if (bad !== undefined) throw new Damage(`block ${block + bad} of the DCD log fails its checksum`);
+    restoreMagic(into, kinds);
   }
 
+  /** Reads a stretch of one segment as it is stored, unchecked. */
+  async readRaw(slots: Run, into: Buffer): Promise<void> {
+    const recent = this.recent.find(slots);
+    if (recent) return into.set(recent);
+    this.stats.readBackBlocks += slots.count;
+    await this.device.read(this.geometry.firstSlotBlock + slots.start, into);
+  }
+
+  /** Makes every record so far durable. */
   async sync(): Promise<void> {
     if (this.failure) throw this.failure;
     await this.syncs.cover();
+  }
+
+  /** Has every record so far flushed. */
+  async flush(): Promise<void> {
+    if (this.failure) throw this.failure;
+    await this.flushes.cover();
+  }
+
+  /** Hands every record so far to the drive, and returns the last one's sequence number. */
+  async writeOut(): Promise<number> {
+    this.closeRecord();
+    const sequence = this.lastSequence;
+    await this.writes.settled();
+    if (this.failure) throw this.failure;
+    return sequence;
   }
 
   /** Brings the drive's arm back to the head of the log with an empty record. A read might be served from its cache. */
@@ -172,7 +199,7 @@ export class Log {
     await all([this, this.device, ...homes].map((device) => device.sync()));
     invariant(this.durableSequence >= lastSequence, 'an anchor names only durable records');
     await this.device.write(this.spareCopy * this.geometry.anchorBlocks, snapshot);
-    await this.device.sync();
+    await this.device.sync(protections.isOn('anchor-before-reuse') ? undefined : 'flush-only');
     await this.device.write((1 - this.spareCopy) * this.geometry.anchorBlocks, snapshot);
 
     await this.reads.settled();
@@ -194,15 +221,16 @@ export class Log {
 
   private openRecord(): Buffered {
     this.syncs.noteChange();
+    this.flushes.noteChange();
     if (!this.open) {
       invariant(!this.head.isFull, 'the log has room for a record');
       this.open = {
-        buffer: this.buffers.take().fill(0, 0, BLOCK_BYTES),
+        buffer: this.recent.startRecord(this.head.slot).fill(0, 0, BLOCK_BYTES),
         slot: this.head.slot,
         blockCount: 0,
         entryCount: 0,
       };
-      this.buffered.add(this.open);
+      this.unwrittenRecords++;
     }
     return this.open;
   }
@@ -254,17 +282,26 @@ export class Log {
       // The record stays in RAM, where reads still find it.
       return this.fail(error);
     }
-    this.buffered.delete(record);
-    this.buffers.give(record.buffer);
+    this.unwrittenRecords--;
+    this.recent.noteWritten(record.slot);
     this.changed.raise();
   }
 
   private async writeAndSync(): Promise<void> {
-    this.closeRecord();
-    const sequence = this.lastSequence;
-    await this.writes.settled();
-    if (this.failure) throw this.failure;
+    const sequence = await this.writeOut();
     await this.device.sync();
     this.durableSequence = sequence;
+  }
+
+  private async writeAndFlush(): Promise<void> {
+    const sequence = await this.writeOut();
+    await this.device.sync('flush-only');
+    if (!protections.isOn('flushed-is-not-durable')) this.durableSequence = sequence;
+  }
+}
+
+function restoreMagic(blocks: Buffer, kinds: Uint8Array): void {
+  for (let index = 0; index < kinds.length; index++) {
+    if (kinds[index] === EntryKind.EscapedBlock) blockAt(blocks, index).set(RECORD_MAGIC);
   }
 }

@@ -17,8 +17,12 @@ export type Accept = (data: Buffer) => boolean;
  * A device may ignore a hint.
  * - `stream` is file data, which may go straight to its home when one write holds much of it.
  * - `bulk` is part of a large sweep of file data that nobody waits for. It may go home however small the part is.
+ * - `noise` is part of a flush workload, which must reach the drive as it is, and in its order.
  */
-export type WriteHint = 'stream' | 'bulk';
+export type WriteHint = 'stream' | 'bulk' | 'noise';
+
+/** With `flush-only` the caller takes the drive at its word, so no eviction is needed. A device may ignore that too. */
+export type SyncHint = 'flush-only';
 
 export interface BlockDevice {
   readonly blockCount: number;
@@ -30,7 +34,7 @@ export interface BlockDevice {
   /** No later write may survive a crash unless all earlier ones do. */
   order(): Promise<void>;
   /** All earlier writes are on the medium when it returns. */
-  sync(): Promise<void>;
+  sync(hint?: SyncHint): Promise<void>;
 }
 
 export async function readBlocks(device: BlockDevice, block: number, count = 1, accept?: Accept): Promise<Buffer> {
@@ -67,7 +71,7 @@ export function slice(device: BlockDevice, region: Run): BlockDevice {
     write: async (block, data, hint) => device.write(place(block, blocksIn(data)), data, hint),
     discard: async (block, count) => device.discard(place(block, count), count),
     order: () => device.order(),
-    sync: () => device.sync(),
+    sync: (hint) => device.sync(hint),
   };
 }
 
@@ -75,10 +79,10 @@ export function slice(device: BlockDevice, region: Run): BlockDevice {
 export function foreground(device: BlockDevice, activity: Activity): BlockDevice {
   return {
     blockCount: device.blockCount,
-    read: (block, into, accept) => activity.during(device.read(block, into, accept)),
+    read: (block, into, accept) => activity.duringRead(device.read(block, into, accept)),
     write: (block, data, hint) => activity.during(device.write(block, data, hint)),
     discard: (block, count) => activity.during(device.discard(block, count)),
     order: () => activity.during(device.order()),
-    sync: () => activity.during(device.sync()),
+    sync: (hint) => activity.during(device.sync(hint)),
   };
 }

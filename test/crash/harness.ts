@@ -14,6 +14,7 @@ import { exportImage } from '../../src/upkeep/export.js';
 import { flushzoneOf, NO_MEMBER } from '../../src/volume/label.js';
 import { readRoster } from '../../src/volume/roster.js';
 import { e2fsck } from '../support/e2fsck.js';
+import { Instants } from './instants.js';
 import { firstViolation } from './model.js';
 
 /** What a check found: `lost` if files are in no allowed state, and `damage` if a checker finds fault. */
@@ -28,6 +29,16 @@ function describeFailure(error) {
   if (error instanceof Harm) return error.text;
   if (error instanceof Damage) return `damage: ${error.message}`;
   return `refused: ${messageOf(error)}`;
+}
+
+/** Returns a root that is in no allowed state, unless the files meet one of the alternatives. */
+async function violationOfAll(paths, alternatives) {
+  let root;
+  for (const expected of alternatives) {
+    root = await firstViolation(paths, expected);
+    if (!root) break;
+  }
+  return root;
 }
 
 const hashes = new WeakMap();
@@ -96,14 +107,33 @@ export class Harness {
 
   /** From now on every change of the rig's drives is a crash point. `history` names what the models have been through. */
   watch(rig, models, history = () => this.name) {
+    const { lagMs } = this.config;
+    this.instants = lagMs && new Instants(rig.environment.clock, models, lagMs);
     const cut = (count = this.cutsPerWrite) => {
-      const expected = models.map(({ root, allowed }) => ({ root, allowed }));
-      const key = `${history()}/${expected.map(({ allowed }) => allowed.length)}`;
+      const expected = this.instants?.alternatives() ?? [models.map(({ root, allowed }) => ({ root, allowed }))];
+      const key = `${history()}/${expected.map((each) => each.map(({ allowed }) => allowed.length))}`;
       for (let index = 0; index < count; index++)
         this.cuts.push({ rig, media: rig.crashImage(this.random), expected, key });
     };
     for (const drive of rig.drives) drive.onChange = () => this.random.chance(this.cutShare) && cut();
     return cut;
+  }
+
+  /** Performs an operation on a model and its filesystem. Returns false if it does not apply. */
+  async perform(model, paths, operation) {
+    const applies = await model.perform(paths, operation);
+    if (applies) this.instants?.noteFinished(model);
+    return applies;
+  }
+
+  noteSynced(model) {
+    this.instants?.endStretch();
+    model.noteDurable();
+  }
+
+  noteUnmounted(models) {
+    this.instants?.forget();
+    for (const model of models) model.noteDurable();
   }
 
   async verifyAll() {
@@ -142,7 +172,7 @@ export class Harness {
 
   async check(rig, drives, expected, options = {}) {
     const read = async (paths, { volume, failure }) => {
-      const root = await firstViolation(paths, expected);
+      const root = await violationOfAll(paths, expected);
       if (root) throw new Harm('lost', `${root} is in no allowed state`);
       if (failure()) throw new Harm('damage', `the volume turned read-only: ${failure()}`);
       await volume.rebuilder?.finish();

@@ -7,14 +7,20 @@ import { Paths, Rig } from '../support/rig.js';
 import { Harness } from './harness.js';
 import { Model } from './model.js';
 
+const LAZY = { discreet: 'lazy', commitMs: 1000 };
+/** For the eviction itself, and for what the small log has the drive do before the commit fits. */
+const LAZY_MARGIN_MS = 400;
+
 const SAFETY = {
   honest: { drive: { lying: false }, mount: {} },
   discreet: { drive: { lying: true }, mount: { discreet: 'on' } },
   strict: { drive: { lying: true }, mount: { discreet: 'strict' } },
+  lazy: { drive: { lying: true }, mount: LAZY, lagMs: LAZY.commitMs + LAZY_MARGIN_MS },
+  'lazy-honest': { drive: { lying: false }, mount: LAZY },
 };
 
 export function configOf(safety, data = 'ordered', log = 'dcd', shape = {}) {
-  const { drive, mount } = SAFETY[safety] ?? { drive: { lying: true }, mount: {} };
+  const { drive, mount, lagMs } = SAFETY[safety] ?? { drive: { lying: true }, mount: {} };
   const small = { bypassBlocks: 6, checkpointBlocks: 60, transactionBlocks: 24 };
   const name = [
     safety,
@@ -26,19 +32,58 @@ export function configOf(safety, data = 'ordered', log = 'dcd', shape = {}) {
     name,
     shape,
     drive,
+    // Without the log, lazy mode keeps every fsync.
+    lagMs: log === 'nodcd' ? undefined : lagMs,
     mount: { ...mount, ...small, journalsData: data === 'journal', noDcd: log === 'nodcd' },
   };
 }
 
-export const CONFIGS = Object.keys(SAFETY).flatMap((safety) =>
+export const CONFIGS = ['honest', 'discreet', 'strict'].flatMap((safety) =>
   ['ordered', 'journal'].flatMap((data) => ['dcd', 'nodcd'].map((log) => configOf(safety, data, log))),
 );
 
-export const ARRAY_CONFIGS = ['honest', 'discreet'].flatMap((safety) => [
-  configOf(safety, 'ordered', 'dcd', { driveCount: 4, dataBlocks: 1800 }),
-  configOf(safety, 'ordered', 'nodcd', { driveCount: 3, dataBlocks: 2600 }),
-  configOf(safety, 'ordered', 'dcd', { driveCount: 2, dataBlocks: 4400 }),
-]);
+const ARRAY_SHAPES = [
+  { driveCount: 4, dataBlocks: 1800 },
+  { driveCount: 3, dataBlocks: 2600 },
+  { driveCount: 2, dataBlocks: 4400 },
+];
+
+export const ARRAY_CONFIGS = ['honest', 'discreet'].flatMap((safety) =>
+  ARRAY_SHAPES.map((shape, index) => configOf(safety, 'ordered', index === 1 ? 'nodcd' : 'dcd', shape)),
+);
+
+/**
+ * Each kind of cache, with a workload that fits it. The random one keeps a write through it once in a billion times,
+ * and takes seconds over it.
+ */
+export const CACHES = {
+  lru: { cache: { replacement: 'lru' } },
+  fifo: { cache: { replacement: 'fifo' } },
+  segmented: { cache: { replacement: 'segmented', segments: 4 } },
+  'segmented, by scattered writes': {
+    cache: { replacement: 'segmented', segments: 4 },
+    workload: { count: 5, blocksEach: 1 },
+  },
+  'passed by streams': { cache: { streamBytes: 8 * 4096 }, workload: { count: 6, blocksEach: 4 } },
+  random: { cache: { replacement: 'random' }, workload: { count: 1, blocksEach: 330 }, zoneBlocks: 662, lagMs: 8000 },
+};
+
+export function lazyConfigOf(cacheName, data = 'ordered', shape = {}) {
+  const { cache, lagMs = SAFETY.lazy.lagMs, ...fitting } = CACHES[cacheName];
+  const config = configOf('lazy', data, 'dcd', { ...shape, ...fitting });
+  return { ...config, name: `${config.name},cache=${cacheName}`, drive: { ...config.drive, ...cache }, cache, lagMs };
+}
+
+export const LAZY_CONFIGS = [
+  ...Object.keys(CACHES).map((name, index) => lazyConfigOf(name, index % 2 ? 'journal' : 'ordered')),
+  configOf('lazy', 'ordered', 'nodcd'),
+  configOf('lazy-honest'),
+];
+
+export const LAZY_ARRAY_CONFIGS = [
+  ...Object.keys(CACHES).map((name, index) => lazyConfigOf(name, 'ordered', ARRAY_SHAPES[index % 3])),
+  configOf('lazy-honest', 'ordered', 'dcd', ARRAY_SHAPES[1]),
+];
 
 const bytes = (seed, length) => new Random(seed).bytes(length);
 
@@ -104,13 +149,14 @@ export async function runSequence(config, tally, kinds, syncs, options) {
     const cut = harness.watch(rig, [model], () => history);
     for (const [at, kind] of kinds.entries()) {
       history += ` ${kind}`;
-      await model.perform(new Paths(session.fs), SMALL_SET[kind](at));
+      await harness.perform(model, new Paths(session.fs), SMALL_SET[kind](at));
       if (at < kinds.length - 1 && !(syncs & (1 << at))) continue;
       await session.fs.sync();
-      model.noteDurable();
+      harness.noteSynced(model);
       history += ' sync';
       cut(2);
     }
+    if (config.lagMs) await rig.sleep(config.lagMs + 1).then(() => cut(2));
     await session.abandon();
   };
   await tally.notingBugs(harness.name, () => rig.run(work));
@@ -167,7 +213,13 @@ async function migrate(random, { controls, geometry }) {
 
 function coverageOf({ fs, volume }) {
   const { commits, checkpoints, journaledBlocks } = fs.stats;
-  const { anchors = 0, destagedBlocks = 0, bypassedBlocks = 0, fullWaits = 0 } = volume.dcd?.stats ?? {};
+  const {
+    anchors = 0,
+    destagedBlocks = 0,
+    bypassedBlocks = 0,
+    fullWaits = 0,
+    sparedEvictions = 0,
+  } = volume.dcd?.stats ?? {};
   const { copiedBlocks = 0, hits = 0 } = volume.odsc?.stats ?? {};
   const rest = {
     cces: volume.members.stats.cce.count,
@@ -175,7 +227,17 @@ function coverageOf({ fs, volume }) {
     odscHits: hits,
     ...volume.tiers?.stripes.stats,
   };
-  return { commits, checkpoints, journaledBlocks, anchors, destagedBlocks, bypassedBlocks, fullWaits, ...rest };
+  return {
+    commits,
+    checkpoints,
+    journaledBlocks,
+    anchors,
+    destagedBlocks,
+    bypassedBlocks,
+    fullWaits,
+    sparedEvictions,
+    ...rest,
+  };
 }
 
 /** Three concurrent writers over several mounts, with pauses in which the background work runs. */
@@ -202,13 +264,13 @@ export async function runRandom(config, tally, seed, { operations = 40, mounts =
 
   const write = async (paths, { volume }, model) => {
     for (let done = 0; done < operations / models.length; step++) {
-      done += Number(await model.perform(paths, randomOperation(random, isArray)));
+      done += Number(await harness.perform(model, paths, randomOperation(random, isArray)));
       if (random.chance(0.2)) {
         await paths.fs.sync();
-        model.noteDurable();
+        harness.noteSynced(model);
         cut();
       }
-      if (random.chance(0.03)) await rig.sleep(random.pick([3, 200, 2500]));
+      if (random.chance(0.03)) await rig.sleep(random.pick([3, 200, 2500])).then(() => cut());
       if (volume.tiers && random.chance(0.08)) await migrate(random, volume.tiers);
     }
   };
@@ -217,11 +279,12 @@ export async function runRandom(config, tally, seed, { operations = 40, mounts =
       for (const index of coldOrder) await paths.read(`/cold${index}`);
       await Promise.all(models.map((model) => write(paths, session, model)));
       await rig.sleep(4000);
+      cut();
       tally.cover(coverageOf(session));
     };
     const destage = random.pick(DESTAGE_POLICIES);
     await tally.notingBugs(harness.name, () => rig.with(work, { ...config.mount, destage }));
-    for (const model of models) model.noteDurable();
+    harness.noteUnmounted(models);
     cut(2);
     await harness.verifyAll();
   }
@@ -253,7 +316,7 @@ export async function runRebuild(config, tally, seed, options) {
     await volume.rebuilder.enrol('new', rig.drives.at(-1));
     const writing = perform(paths, 8)
       .then(() => paths.fs.sync())
-      .then(() => model.noteDurable());
+      .then(() => harness.noteSynced(model));
     await Promise.all([volume.rebuilder.finish(), writing]);
     tally.cover({ rebuilds: 1 });
   };

@@ -16,7 +16,7 @@ const MKFS_EXT4 = 'mkfs.ext4 -qF -b 4096 -E lazy_itable_init=0,lazy_journal_init
 
 export const STACKS = {
   'dcdfs -o discreet': dcdfs('discreet'),
-  'dcdfs without discreet': dcdfs('defaults'),
+  'dcdfs without discreet': dcdfs('nodiscreet'),
   'kernel ext4': {
     make: `rm -f v.img; truncate -s 256M v.img; ${MKFS_EXT4} v.img`,
     mount: 'mount -o loop sim/disk m',

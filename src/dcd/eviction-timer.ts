@@ -1,0 +1,104 @@
+/**
+ * Bounds what a cut can lose in lazy mode, where a sync only flushes: an eviction begins no later than `commitMs` after
+ * each change. It is silent while there are no changes.
+ *
+ * Half way there it commits, and marks the drives' caches. If other work has pushed the marked writes out by the end,
+ * no eviction is needed, and the time runs from the first change after the mark.
+ */
+import { type Deferred, deferred } from '../base/async.js';
+import type { Clock } from '../base/environment.js';
+import { protections } from '../base/protections.js';
+
+export interface EvictionSteps {
+  /** Hands every change so far to the drives, with a flush. */
+  commit(): Promise<void>;
+  /** Returns a test of whether all that is committed now has left the caches. */
+  mark(): () => Promise<boolean>;
+  /** Whether a commit would cost evictions of its own. */
+  isCommitCostly(): boolean;
+  /** Makes all that is committed durable. It costs nothing if that is so already. */
+  evict(): Promise<void>;
+  /** After a failure the timer does no more. */
+  failed(error: unknown): Promise<void>;
+}
+
+export class EvictionTimer {
+  readonly stats = { sparedEvictions: 0 };
+  /** The oldest change that the round under way does not cover. */
+  private firstChangeMs: number | undefined;
+  private rounds: Promise<void> | undefined;
+  private alarm: Deferred | undefined;
+  /** An eviction holds writers up. After a slow one they get some time, even if the next is due. */
+  private restEndMs = 0;
+  private isStopped = false;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly commitMs: number,
+    private readonly steps: EvictionSteps,
+  ) {}
+
+  noteChange(): void {
+    if (this.firstChangeMs !== undefined || !protections.isOn('evict-on-timer')) return;
+    this.firstChangeMs = this.clock.nowMs();
+    this.rounds ??= this.runWhileChanged();
+  }
+
+  async stop(): Promise<void> {
+    this.isStopped = true;
+    this.alarm?.resolve();
+    await this.rounds;
+  }
+
+  private async runWhileChanged(): Promise<void> {
+    try {
+      while (this.firstChangeMs !== undefined && !this.isStopped) await this.round(this.firstChangeMs);
+    } catch (error) {
+      if (!this.isStopped) await this.steps.failed(error);
+      this.isStopped = true;
+    }
+    this.rounds = undefined;
+  }
+
+  private async round(firstChangeMs: number): Promise<void> {
+    const { steps } = this;
+    await this.sleepUntil(firstChangeMs + this.commitMs / 2);
+    if (this.isStopped) return;
+    const isPassed = steps.isCommitCostly() ? undefined : await this.commitAndMark();
+
+    await this.sleepUntil(Math.max(firstChangeMs + this.commitMs, this.restEndMs));
+    const isSpared = this.firstChangeMs !== undefined && (await isPassed?.());
+    if (this.isStopped) return;
+    if (isSpared) {
+      this.stats.sparedEvictions++;
+      return;
+    }
+    await this.commit();
+    await this.evict();
+  }
+
+  private async evict(): Promise<void> {
+    const startMs = this.clock.nowMs();
+    await this.steps.evict();
+    const endMs = this.clock.nowMs();
+    this.restEndMs = endMs + Math.min(endMs - startMs, this.commitMs / 2);
+  }
+
+  private async commitAndMark(): Promise<() => Promise<boolean>> {
+    await this.commit();
+    return this.steps.mark();
+  }
+
+  private commit(): Promise<void> {
+    this.firstChangeMs = undefined;
+    return this.steps.commit();
+  }
+
+  private async sleepUntil(dueMs: number): Promise<void> {
+    if (this.isStopped) return;
+    this.alarm = deferred();
+    const cancel = this.clock.after(Math.max(0, dueMs - this.clock.nowMs()), this.alarm.resolve);
+    await this.alarm.promise;
+    cancel();
+  }
+}
