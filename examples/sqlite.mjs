@@ -2,7 +2,7 @@
  * Cuts the power under SQLite on a drive that ignores flushes, and counts the commits that are left.
  *
  *   node examples/sqlite.mjs            in discreet mode, which keeps them all
- *   node examples/sqlite.mjs defaults   trusting the drive, which does not
+ *   node examples/sqlite.mjs nodiscreet trusting the drive, which does not
  *
  * It needs the sqlite3 program, and exits with 1 when a commit is lost.
  */

@@ -39,12 +39,13 @@ const session = (usage: string, help: string, settings: (value?: string) => Moun
 
 const OPTIONS: Option[] = [
   session(
-    'discreet[=strict]',
-    'Make each sync real with a CCE, for a drive that ignores flushes. With `strict`, every ordering point takes one.',
+    'discreet[=lazy|strict]',
+    'Make each sync real with a CCE, for a drive that ignores flushes. With `lazy` a sync only flushes, and a CCE follows within `commit` seconds: this is the default when the label has a flush workload. With `strict`, every ordering point takes one.',
     (value) => ({
-      discreet: value === undefined ? 'on' : oneOf('discreet', value, ['strict']),
+      discreet: value === undefined ? 'on' : oneOf('discreet', value, ['lazy', 'strict'] as const),
     }),
   ),
+  session('nodiscreet', 'Trust flushes, although the label has a flush workload.', () => ({ discreet: undefined })),
   session(
     'data=ordered|journal',
     'Write file data ahead of its metadata (the default), or through the journal.',
@@ -114,7 +115,7 @@ function unknownOption(word: string, name: string): Refusal {
 
 /** With `sloppy`, as for `mount -s`, an unknown option is passed over. A wrong value of a known one is still refused. */
 export function parseMountOptions(typed: string, { sloppy = false } = {}): MountOptions {
-  const options: MountOptions = { session: {}, flags: new Set(), driver: 'kernel' };
+  const options: MountOptions = { session: { discreet: 'lazyIfSet' }, flags: new Set(), driver: 'kernel' };
   const words = wordsOf(typed);
   const ignored = words.includes('remount') ? [...IGNORED, ...SHOWN_BY_KERNEL] : IGNORED;
   for (const word of words) {

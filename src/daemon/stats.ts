@@ -30,7 +30,7 @@ export function filesystemStats({ stats }: Filesystem) {
   };
 }
 
-export function volumeStats({ members, dcd, odsc, tiers, label }: Volume) {
+export function volumeStats({ members, dcd, odsc, tiers, label, discreetMode }: Volume) {
   const { drives, cce } = members.stats;
   const flushzoneBytes = bytes(cce.flushzoneBlocks);
   const log = dcd?.stats;
@@ -38,7 +38,9 @@ export function volumeStats({ members, dcd, odsc, tiers, label }: Volume) {
   return {
     drives,
     cce: {
+      mode: discreetMode,
       count: cce.count,
+      spared: log?.sparedEvictions ?? 0,
       totalMs: rounded(cce.totalMs),
       flushzoneBytes,
       creditedBytes: bytes(cce.creditedBlocks),

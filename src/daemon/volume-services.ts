@@ -4,6 +4,7 @@ import { kernelDriver, type Mounted, mountHandlers } from '../fuse/driver.js';
 import { Capability } from '../fuse/kernel/protocol.js';
 import { singleFile } from '../fuse/kernel/single-file.js';
 import { isRoot, type MountRequest } from '../fuse/mounting.js';
+import { describeDefault } from '../volume/discreet.js';
 import { onThisMachine, VolumeFiles } from '../volume/files.js';
 import { openSession } from '../volume/session.js';
 import { Volume } from '../volume/volume.js';
@@ -41,6 +42,11 @@ async function withFiles(
   }
 }
 
+function reportMode(volume: Volume, options: MountOptions, report: Report): void {
+  const line = describeDefault(volume.members.present, options.session);
+  if (line) report(line);
+}
+
 export async function filesystemService(volumeName: string, options: MountOptions, report: Report): Promise<Service> {
   const native = options.driver === 'fuse-native' ? await import('../fuse/native.js') : undefined;
   native?.loadFuseNative();
@@ -53,6 +59,7 @@ export async function filesystemService(volumeName: string, options: MountOption
       report,
     });
     const { fs, volume } = session;
+    reportMode(volume, options, report);
     const commands = new VolumeCommands(volume, files, options.session.readOnly ?? false);
     const latencies = new Latencies();
     const sync = (): Promise<void> => latencies.time(fs.sync());
@@ -67,7 +74,11 @@ export async function filesystemService(volumeName: string, options: MountOption
       close: () => commands.stop().then(session.close),
       commands: (mounted: Mounted) => ({
         ...commands.table(() => fs.sync()),
-        sync: () => fs.sync().then(() => fs.isWritable),
+        sync: async () => {
+          await fs.sync();
+          if (volume.discreetMode === 'lazy') await volume.dcd?.makeDurable();
+          return fs.isWritable;
+        },
         stats: () => ({
           daemon: daemonStats(),
           state: { readOnly: !fs.isWritable, failure: session.failure() },
@@ -82,9 +93,12 @@ export async function filesystemService(volumeName: string, options: MountOption
 }
 
 export async function diskService(volumeName: string, options: MountOptions, report: Report): Promise<Service> {
-  const { journalsData, commitMs, readOnly = false } = options.session;
-  if (journalsData !== undefined || commitMs !== undefined || options.driver !== 'kernel') {
-    throw new Refusal('data, commit and driver are options of the dcdfs filesystem; leave them out for a raw disk');
+  const { journalsData, commitMs, discreet, readOnly = false } = options.session;
+  const hasIdleCommit = commitMs !== undefined && discreet !== 'lazy';
+  if (journalsData !== undefined || hasIdleCommit || options.driver !== 'kernel') {
+    throw new Refusal(
+      'data, commit and driver are options of the dcdfs filesystem; leave them out for a raw disk, which takes commit only with discreet=lazy',
+    );
   }
   return withFiles(volumeName, options, async (files) => {
     let failure: string | undefined;
@@ -99,6 +113,7 @@ export async function diskService(volumeName: string, options: MountOptions, rep
       report,
       onFailure,
     });
+    reportMode(volume, options, report);
     const commands = new VolumeCommands(volume, files, readOnly);
     const latencies = new Latencies();
     const sync = async (): Promise<void> => (readOnly ? undefined : volume.device.sync());

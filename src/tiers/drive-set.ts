@@ -2,7 +2,7 @@
 import { all } from '../base/async.js';
 import { overlaps, type Run, range } from '../base/blocks.js';
 import { DeviceError, ignore, messageOf } from '../base/errors.js';
-import type { BlockDevice } from '../device/block-device.js';
+import type { BlockDevice, SyncHint } from '../device/block-device.js';
 
 /** A block of one drive. */
 export interface Address {
@@ -97,8 +97,8 @@ export class DriveSet {
     this.stats.healedBlocks++;
   }
 
-  async sync(drives = range(this.drives.length)): Promise<void> {
-    await all(drives.map((drive) => this.change(drive, (device) => device.sync())));
+  async sync(drives = range(this.drives.length), hint?: SyncHint): Promise<void> {
+    await all(drives.map((drive) => this.change(drive, (device) => device.sync(hint))));
     await this.recorded;
   }
 

@@ -2,7 +2,7 @@ import { all } from '../base/async.js';
 import { BLOCK_BYTES, BLOCKS_PER_MIB, blockAt, blocksIn, newBlocks, type Run, splitRun } from '../base/blocks.js';
 import { DeviceError } from '../base/errors.js';
 import { KeyedLocks } from '../base/locks.js';
-import type { Accept, BlockDevice } from '../device/block-device.js';
+import type { Accept, BlockDevice, SyncHint } from '../device/block-device.js';
 import { readWhatIsLeft } from '../device/salvage.js';
 import { withScratch } from '../os/memory.js';
 import type { Address, DriveSet } from './drive-set.js';
@@ -61,8 +61,8 @@ export class Mirror implements BlockDevice {
     return this.sync();
   }
 
-  sync(): Promise<void> {
-    return this.set.sync(this.drives);
+  sync(hint?: SyncHint): Promise<void> {
+    return this.set.sync(this.drives, hint);
   }
 
   /** A block that no drive can give is copied as zeros, unless `confirmLoss` throws. */

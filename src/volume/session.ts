@@ -34,6 +34,7 @@ export async function openSession(drives: readonly Drive[], options: SessionOpti
     fs = await openFilesystem(options.readOnly ? new Overlay(volume.device) : volume.device, options.environment, {
       ...options,
       overLog: volume.dcd !== undefined,
+      onChange: () => volume.dcd?.noteChange(),
       // The paper checkpoints each transaction as soon as it has committed.
       checkpointBlocks: options.discreet === 'strict' ? 1 : options.checkpointBlocks,
       onFailure: (error) => {
@@ -47,12 +48,14 @@ export async function openSession(drives: readonly Drive[], options: SessionOpti
     throw error;
   }
   const opened = fs;
+  volume.dcd?.commitWith(() => opened.sync());
   const abandon = (): Promise<void> => {
     opened.abandon();
     return volume.abandon();
   };
   const close = async (): Promise<void> => {
     try {
+      await volume.dcd?.leaveLazyMode();
       await opened.close();
     } catch (error) {
       await abandon();

@@ -10,6 +10,7 @@ import type { Salvage } from '../dcd/recovery.js';
 import { type BlockDevice, foreground, slice } from '../device/block-device.js';
 import { Odsc } from '../odsc/odsc.js';
 import { type TierLayout, Tiers } from '../tiers/tiers.js';
+import { type DiscreetMode, type DiscreetOptions, discreetModeOf, lazyOptionsOf, needsWorkload } from './discreet.js';
 import type { Machine } from './host.js';
 import { type SharedFields, seedOf, tierGeometryOf } from './label.js';
 import { type Member, Members } from './members.js';
@@ -18,11 +19,8 @@ import { type Drive, type Roster, readRoster } from './roster.js';
 
 const debug = createDebug('dcdfs:volume');
 
-export interface VolumeOptions extends Machine {
+export interface VolumeOptions extends Machine, DiscreetOptions {
   readOnly?: boolean;
-  /** `ifSet` is for offline tools: they take the CCE on each member whose label has a flush workload. */
-  discreet?: 'on' | 'strict' | 'ifSet';
-  noDcd?: boolean;
   noOdsc?: boolean;
   destage?: DestagePolicy;
   bypassBlocks?: number;
@@ -71,7 +69,7 @@ function checkUse({ shared, members, absence }: Roster, options: VolumeOptions):
     );
   }
   const unset = present.find(({ label }) => label.workload.count === 0);
-  if (unset && options.discreet && options.discreet !== 'ifSet') {
+  if (unset && needsWorkload(options)) {
     throw new Refusal(
       `discreet mode needs a flush workload, and ${unset.name} has none; measure one with 'dcdfs fingerprint --apply VOLUME', or set one with 'dcdfs tune --flush COUNTxSIZE VOLUME'`,
     );
@@ -132,6 +130,10 @@ export class Volume {
     return this.members.shared;
   }
 
+  get discreetMode(): DiscreetMode {
+    return discreetModeOf(this.members.present, this.options);
+  }
+
   /** Marks the volume after damage, so that it is not written again before a full check. */
   noteFailure(error: unknown): void {
     publishIfBug(error);
@@ -184,6 +186,7 @@ export class Volume {
       bypassBlocks: options.bypassBlocks,
       strict: discreet === 'strict',
       syncIsCostly,
+      lazy: this.discreetMode === 'lazy' ? lazyOptionsOf(members, layout?.geometry.logDrives, options) : undefined,
       salvage: options.salvage,
     };
     this.dcd = await Dcd.open(logDeviceOf(members, this.tiers), home, dcdOptions);

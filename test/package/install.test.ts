@@ -59,7 +59,7 @@ describe('the package', function () {
     expectInstalled();
     const page = (program) => box.sh(`groff -man -Tascii -P-cbou -rLL=300n prefix/share/man/man8/${program}.8`);
     for (const program of PROGRAMS) expect(page(program)).to.contain(`${program} - `).and.contain('SYNOPSIS');
-    expect(page('mount.dcdfs')).to.contain('discreet[=strict]');
+    expect(page('mount.dcdfs')).to.contain('discreet[=lazy|strict]');
     const main = page('dcdfs');
     for (const { summary } of COMMANDS) expect(main).to.contain(summary);
   });

@@ -38,7 +38,7 @@ describe('the library', () => {
     needs(this, 'sqlite3');
     const example = `TMPDIR=$PWD node ${PROJECT}examples/sqlite.mjs`;
     expect(box.sh(example)).to.equal('30 of 30 commits survived the cut, and the volume is clean');
-    const { status, stdout, stderr } = box.try(`${example} defaults`);
+    const { status, stdout, stderr } = box.try(`${example} nodiscreet`);
     expect(stdout, stderr).to.match(/^[12]?\d of 30 commits survived/m);
     expect(status).to.equal(1);
   });
