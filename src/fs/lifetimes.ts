@@ -12,6 +12,7 @@ import { XattrBlock } from './xattr-block.js';
 
 /** Deletions wait this long for each other. In a row they cost a third of what they do between other requests. */
 const BATCH_MS = 10;
+const LATE_RELEASE_ROUNDS = 3;
 
 export class Lifetimes {
   readonly deletions = new InFlight();
@@ -33,8 +34,20 @@ export class Lifetimes {
   }
 
   /** Waits until each deletion has taken one step, which is all that most of them need. */
-  deletionsBegun(): Promise<void> {
-    return this.firstSteps.settled();
+  async deletionsBegun(): Promise<void> {
+    await this.lateReleases();
+    await this.firstSteps.settled();
+  }
+
+  /**
+   * The kernel may let a request overtake its release of a file that was just unlinked. So whoever cares about free
+   * space first gives way, for a few rounds of the event loop, while any file without a name is still held.
+   */
+  async lateReleases(): Promise<void> {
+    const { orphans, environment } = this.core;
+    for (let round = 0; round < LATE_RELEASE_ROUNDS && orphans.some((ino) => this.holds.has(ino)); round++) {
+      await sleep(environment.clock, 1);
+    }
   }
 
   hold(inode: Inode): void {

@@ -19,6 +19,11 @@ export class OrphanList {
     return this.before.has(ino);
   }
 
+  some(isWanted: (ino: number) => boolean): boolean {
+    for (const ino of this.before.keys()) if (isWanted(ino)) return true;
+    return false;
+  }
+
   async load(core: { run<T>(work: (operation: Operation) => T): Promise<T> }): Promise<void> {
     let previous = 0;
     let ino = await core.run(({ superblock }) => superblock.lastOrphan);
