@@ -13,6 +13,7 @@ import type { CachedBlock } from '../journal/cache.js';
 import type { Journal } from '../journal/journal.js';
 import type { Inode, Operation } from './inode.js';
 import { Role, roleFor } from './metadata.js';
+import { tryFreeWholeGroup, WHOLE_GROUP } from './whole-groups.js';
 
 /** After this many groups without a stretch that is long enough, the longest one found will do. */
 const PATIENCE_GROUPS = 8;
@@ -80,9 +81,10 @@ export class BlockAllocator {
       const group = this.geometry.groupOfBlock(start);
       const from = start % blocksPerGroup;
       count = Math.min(run.start + run.count - start, blocksPerGroup - from);
-      this.mark(operation, { start, count }, 'free');
+      const isWhole = tryFreeWholeGroup(operation, { start, count });
+      if (!isWhole) this.mark(operation, { start, count }, 'free');
       // If the step is undone, this only holds back blocks that are in use anyway.
-      const mask = masks.get(group) ?? new Uint8Array(BLOCK_BYTES);
+      const mask = isWhole ? WHOLE_GROUP : (masks.get(group) ?? new Uint8Array(BLOCK_BYTES));
       if (protections.isOn('freed-blocks-wait')) setBits(mask, from, from + count);
       this.freedIn.set(transactionId, masks.set(group, mask));
     }

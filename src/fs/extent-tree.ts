@@ -1,4 +1,5 @@
 /** A file's map from logical to physical blocks: a B+tree rooted in its inode. Each key is its child's first key. */
+import type { Run } from '../base/blocks.js';
 import { Errno, invariant } from '../base/errors.js';
 import {
   type Extent,
@@ -23,6 +24,8 @@ interface Level {
 }
 
 type Path = Level[];
+
+const GROUPS_FREED_AT_ONCE = 16;
 
 function canMerge(left: Extent, right: Extent): boolean {
   return (
@@ -131,12 +134,25 @@ export class ExtentTree {
     for (let count = 0; count < 256 && step.edits < 48; count++) {
       const extent = this.from(from);
       if (!extent || extent.logical >= to) return true;
-      const first = Math.max(from, extent.logical);
-      const part = partOf(extent, first, Math.min(to, first + 8 * core.geometry.blocksPerGroup));
-      this.remove(part);
-      core.blocks.free(this.inode, { start: part.physical, count: part.count });
+      core.blocks.free(this.inode, this.removeAdjacent(partOf(extent, from, to), to));
     }
     return false;
+  }
+
+  /** Unmaps an extent and those that follow it on the disk too, so that whole groups can be freed at once. */
+  private removeAdjacent(first: Extent, to: number): Run {
+    const { geometry } = this.inode.operation;
+    const end = Math.min(to, first.logical + GROUPS_FREED_AT_ONCE * geometry.blocksPerGroup);
+    const run = { start: first.physical, count: 0 };
+    let next: Extent | undefined = first;
+    for (let count = 0; count < 4 * GROUPS_FREED_AT_ONCE; count++) {
+      if (!next || next.logical >= end || next.physical !== run.start + run.count) break;
+      const part = partOf(next, next.logical, end);
+      this.remove(part);
+      run.count += part.count;
+      next = this.from(endOf(part));
+    }
+    return run;
   }
 
   private descend(logical: number): Path {
