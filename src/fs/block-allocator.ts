@@ -1,6 +1,7 @@
 /**
  * Extends a file in place where it can. Otherwise it takes the next free stretch of the flex group that holds the
  * file's inode, so files written one after another lie one after another, near their directory.
+ * Room for a file to grow is only skipped, not marked, so it costs nothing when the volume fills or the power fails.
  */
 import { countBits, findBit, setBits } from '../base/bitmap.js';
 import { BLOCK_BYTES, BLOCKS_PER_MIB, type Run } from '../base/blocks.js';
@@ -11,13 +12,15 @@ import { BLOCK_UNINIT, bitmapCrc, fillImpliedBitmap } from '../ext4/group.js';
 import { SECTORS_PER_BLOCK } from '../ext4/inode.js';
 import type { CachedBlock } from '../journal/cache.js';
 import type { Journal } from '../journal/journal.js';
-import type { Inode, Operation } from './inode.js';
+import type { HeldData } from './held-data.js';
+import type { Inode, Operation, Room } from './inode.js';
 import { Role, roleFor } from './metadata.js';
 import { tryFreeWholeGroup, WHOLE_GROUP } from './whole-groups.js';
 
 /** After this many groups without a stretch that is long enough, the longest one found will do. */
 const PATIENCE_GROUPS = 8;
 const MAX_WINDOW_BLOCKS = 32 * BLOCKS_PER_MIB;
+const NO_ROOM: Room = { beforeBlocks: 0, afterBlocks: 0 };
 
 export class BlockAllocator {
   /** Kept for extent trees, so that a full volume can still fill preallocated space and punch holes. */
@@ -29,6 +32,7 @@ export class BlockAllocator {
   constructor(
     private readonly geometry: Geometry,
     private readonly journal: Journal,
+    private readonly held: HeldData,
   ) {
     this.reserveBlocks = Math.min(1024, Math.ceil(geometry.blockCount / 256));
   }
@@ -38,38 +42,61 @@ export class BlockAllocator {
     return this.unreleased().length > 0;
   }
 
+  /** The free blocks that no held data has been promised. */
+  unpromised({ superblock }: Operation): number {
+    return superblock.freeBlocks - this.held.promisedBlocks - this.held.promisedIndexBlocks;
+  }
+
+  /** How many more blocks files and directories may get. Promised index blocks come out of the reserve first. */
+  available(operation: Operation): number {
+    const keptBlocks = Math.max(0, this.reserveBlocks - this.held.promisedIndexBlocks);
+    return Math.max(0, this.unpromised(operation) - keptBlocks);
+  }
+
   /** At least one block and at most `wanted`, at `goal` if that is free. */
-  allocate(inode: Inode, wanted: number, goal?: number): Run {
-    const availableBlocks = inode.operation.superblock.freeBlocks - this.reserveBlocks;
-    return this.take(inode, Math.min(wanted, availableBlocks), goal);
+  allocate(inode: Inode, wanted: number, goal?: number, room = NO_ROOM): Run {
+    const { operation } = inode;
+    const mostBlocks = operation.spendsPromise ? operation.superblock.freeBlocks : this.available(operation);
+    return this.take(inode, Math.min(wanted, mostBlocks), goal, room);
   }
 
   /** It may come out of the reserve. */
   allocateIndexBlock(inode: Inode): number {
-    return this.take(inode, Math.min(1, inode.operation.superblock.freeBlocks)).start;
+    const { operation } = inode;
+    const mostBlocks = operation.spendsPromise ? operation.superblock.freeBlocks : this.unpromised(operation);
+    return this.take(inode, Math.min(1, mostBlocks), undefined, NO_ROOM).start;
   }
 
-  private take(inode: Inode, count: number, goal?: number): Run {
+  private take(inode: Inode, count: number, goal: number | undefined, room: Room): Run {
     const { operation } = inode;
+    const { geometry } = this;
     if (count < 1) throw new Errno('ENOSPC');
-    const flex = Math.floor(this.geometry.groupOfInode(inode.ino) / this.geometry.groupsPerFlex);
-    const cursor = this.cursors.get(flex) ?? flex * this.geometry.groupsPerFlex * this.geometry.blocksPerGroup;
+    const flex = Math.floor(geometry.groupOfInode(inode.ino) / geometry.groupsPerFlex);
+    const cursor = this.cursors.get(flex) ?? geometry.groupRun(flex * geometry.groupsPerFlex).start;
     const inPlace = goal === undefined ? undefined : this.stretchAt(operation, goal, count);
-    const run = inPlace ?? this.search(operation, cursor, count);
+    const run = inPlace ?? this.searchWithRoom(operation, cursor, count, room);
+
     invariant(run.count >= 1 && run.count <= count, 'an allocation is of the size that was asked for');
-    invariant(this.geometry.holds(run.start, run.count), 'an allocation lies inside the filesystem');
+    invariant(geometry.holds(run.start, run.count), 'an allocation lies inside the filesystem');
     invariant(!this.isHeldBack(run), 'a freed block waits for its commit');
     this.mark(operation, run, 'used');
     inode.chargeBlocks(run.count);
 
     // A file whose next block was taken is growing beside others. Leave it room to double.
-    const windowBlocks =
-      goal !== undefined && !inPlace ? Math.min(inode.raw.sectors / SECTORS_PER_BLOCK, MAX_WINDOW_BLOCKS) : 0;
+    const wasDisplaced = goal !== undefined && !inPlace && room.beforeBlocks === 0;
+    const doubling = wasDisplaced ? Math.min(inode.raw.sectors / SECTORS_PER_BLOCK, MAX_WINDOW_BLOCKS) : 0;
     const end = run.start + run.count;
-    if (!inPlace || (run.start <= cursor && cursor < end)) {
-      operation.step.onSuccess(() => this.cursors.set(flex, Math.floor(end + windowBlocks) % this.geometry.blockCount));
+    const roomEnd = end + Math.floor(Math.max(doubling, room.afterBlocks));
+    if (!inPlace || (run.start <= cursor && cursor < end + room.afterBlocks)) {
+      operation.step.onSuccess(() => this.cursors.set(flex, roomEnd % geometry.blockCount));
     }
     return run;
+  }
+
+  private searchWithRoom(operation: Operation, cursor: number, count: number, room: Room): Run {
+    const stretch = this.search(operation, cursor, room.beforeBlocks + count + room.afterBlocks);
+    const spareBlocks = Math.max(0, stretch.count - count);
+    return { start: stretch.start + Math.min(room.beforeBlocks, spareBlocks), count: Math.min(count, stretch.count) };
   }
 
   free(inode: Inode, run: Run): void {

@@ -3,6 +3,7 @@ import { KeyedLocks } from '../base/locks.js';
 import type { Geometry } from '../ext4/geometry.js';
 import type { Journal } from '../journal/journal.js';
 import { BlockAllocator } from './block-allocator.js';
+import { HeldData } from './held-data.js';
 import { Operation, type Shared } from './inode.js';
 import { InodeAllocator } from './inode-allocator.js';
 import { OrphanList } from './orphans.js';
@@ -12,6 +13,7 @@ import { XattrSharing } from './xattr-sharing.js';
 export class Core implements Shared {
   readonly blocks: BlockAllocator;
   readonly inodes: InodeAllocator;
+  readonly held = new HeldData();
   readonly orphans = new OrphanList();
   readonly xattrSharing = new XattrSharing();
   /** Held, by inode number, over work on a file's data, which takes several steps and I/O between them. */
@@ -22,7 +24,7 @@ export class Core implements Shared {
     readonly journal: Journal,
     readonly environment: Environment,
   ) {
-    this.blocks = new BlockAllocator(geometry, journal);
+    this.blocks = new BlockAllocator(geometry, journal, this.held);
     this.inodes = new InodeAllocator(environment);
   }
 

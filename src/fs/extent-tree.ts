@@ -13,6 +13,7 @@ import {
   ROOT_ENTRIES,
 } from '../ext4/extent.js';
 import type { CachedBlock } from '../journal/cache.js';
+import { aimWithin, type Expected, goalAfter } from './goals.js';
 import type { Inode } from './inode.js';
 import { Role, roleFor } from './metadata.js';
 
@@ -64,16 +65,15 @@ export class ExtentTree {
     return extent && extent.logical <= logical ? partOf(extent, logical, logical + maxCount) : undefined;
   }
 
-  /** Allocates blocks for the start of a hole, and maps them. */
-  fill(logical: number, maxCount: number, unwritten: boolean): Extent {
+  /** Allocates blocks for the start of a hole, and maps them. `expected` is what is likely to be filled with them. */
+  fill(logical: number, maxCount: number, unwritten: boolean, expected?: Expected): Extent {
     const { node, index } = this.descend(logical).pop() as Level;
     const before = index >= 0 ? node.extentAt(index) : undefined;
-    const goal = before && before.physical + Math.min(logical - before.logical, before.count + maxExtentBlocks(false));
-    const run = this.inode.operation.core.blocks.allocate(
-      this.inode,
-      Math.min(maxCount, maxExtentBlocks(unwritten)),
-      goal,
-    );
+    const count = Math.min(maxCount, maxExtentBlocks(unwritten));
+    const { goal, room } = expected
+      ? aimWithin(expected, { logical, count }, before, this.from(logical))
+      : { goal: before && goalAfter(before, logical), room: undefined };
+    const run = this.inode.operation.core.blocks.allocate(this.inode, count, goal, room);
     const extent = { logical, count: run.count, physical: run.start, unwritten };
     this.insert(extent);
     return extent;

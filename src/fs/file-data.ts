@@ -1,21 +1,22 @@
 /**
- * Reads and writes a regular file's bytes. The caller holds the file's lock.
+ * A regular file's bytes, whether they are held or on the device. The caller holds the file's lock.
  *
  * A crash can leave bytes past the end of the last block: an append's data lands before its size is committed.
  * So reads stop at the size, and whatever makes the file longer zeroes that tail first.
  */
 import { all } from '../base/async.js';
-import { BLOCK_BYTES, blockAt, blocksFor, blocksIn, isZero } from '../base/blocks.js';
-import { Errno } from '../base/errors.js';
+import { BLOCK_BYTES, blockAt, blocksFor, blocksIn, extendRuns, isZero, type Run } from '../base/blocks.js';
+import { Errno, invariant } from '../base/errors.js';
+import { protections } from '../base/protections.js';
+import type { WriteHint } from '../device/block-device.js';
 import { type Extent, endOf, partOf } from '../ext4/extent.js';
 import { FileType } from '../ext4/inode.js';
+import type { Step } from '../journal/step.js';
 import { withScratch } from '../os/memory.js';
-import { type BlockMap, blockMapOf, maxBytesOf } from './block-map.js';
+import { type BlockMap, blockMapOf } from './block-map.js';
 import type { Core } from './core.js';
-import type { Inode } from './inode.js';
-
-/** Journaled data counts toward the size of a step. */
-const JOURNALED_BLOCKS_PER_STEP = 64;
+import type { HeldFile } from './held-data.js';
+import { type Inode, Operation } from './inode.js';
 
 export const blockOf = (offsetBytes: number): number => Math.floor(offsetBytes / BLOCK_BYTES);
 
@@ -25,6 +26,10 @@ export class FileData {
     readonly ino: number,
   ) {}
 
+  get held(): HeldFile | undefined {
+    return this.core.held.files.get(this.ino);
+  }
+
   run<T>(work: (inode: Inode, tree: BlockMap) => T): Promise<T> {
     return this.core.run((operation) => {
       const inode = operation.inode(this.ino);
@@ -33,8 +38,26 @@ export class FileData {
     });
   }
 
+  /** For placing held data. */
+  runOwed<T>(work: (inode: Inode, tree: BlockMap) => T): Promise<T> {
+    return this.core.journal.owedStep((step) => {
+      const operation = new Operation(step, this.core);
+      operation.spendsPromise = true;
+      const inode = operation.inode(this.ino);
+      invariant(inode.type === FileType.Regular, 'held data belongs to a regular file');
+      return work(inode, blockMapOf(inode));
+    });
+  }
+
   size(): Promise<number> {
-    return this.run(({ raw }) => raw.sizeBytes);
+    return this.run((inode) => inode.sizeBytes);
+  }
+
+  /** Every write of file data comes through here. */
+  writeBlocks(step: Step, physical: number, data: Buffer, hint?: WriteHint): void {
+    step.writeFileData(physical, data, hint);
+    if (protections.isOn('writes-forget-recent'))
+      this.core.held.recent.forget({ start: physical, count: blocksIn(data) });
   }
 
   /** Returns the number of bytes read. The rest of `into` is zeroed. `visit` runs in the step that maps the range. */
@@ -42,7 +65,7 @@ export class FileData {
     const first = blockOf(offsetBytes);
     const { lengthBytes, extents } = await this.run((inode, tree) => {
       visit?.(inode);
-      const lengthBytes = Math.max(0, Math.min(into.length, inode.raw.sizeBytes - offsetBytes));
+      const lengthBytes = Math.max(0, Math.min(into.length, inode.sizeBytes - offsetBytes));
       const end = lengthBytes > 0 ? blocksFor(offsetBytes + lengthBytes) : first;
       const extents: Extent[] = [];
       for (let next = first; next < end; ) {
@@ -66,87 +89,58 @@ export class FileData {
     return lengthBytes;
   }
 
-  /** `progress.bytes` counts what is written, also when it fails. `visit` runs in each step that writes. */
-  async write(
-    offsetBytes: number,
-    data: Buffer,
-    progress: { bytes: number },
-    visit?: (inode: Inode) => void,
-  ): Promise<void> {
-    if (data.length === 0) return;
-    const endBytes = offsetBytes + data.length;
-    if (endBytes > (await this.run(maxBytesOf))) throw new Errno('EFBIG');
-    const sizeBytes = await this.size();
-    const first = blockOf(offsetBytes);
-    if (first > blockOf(sizeBytes)) await this.zeroTail(sizeBytes);
-
-    const store = async (blocks: Buffer): Promise<void> => {
-      for (let done = 0; done < blocksIn(blocks); ) {
-        done += await this.run((inode, tree) => {
-          const count = this.storeBlocks(inode, tree, first + done, blocks.subarray(done * BLOCK_BYTES));
-          const reachedBytes = Math.min(endBytes, (first + done + count) * BLOCK_BYTES);
-          if (reachedBytes > inode.raw.sizeBytes) inode.edit().sizeBytes = reachedBytes;
-          visit?.(inode);
-          return count;
-        });
-        progress.bytes = Math.min(endBytes, (first + done) * BLOCK_BYTES) - offsetBytes;
-      }
-    };
-    const skipBytes = offsetBytes % BLOCK_BYTES;
-    if (skipBytes === 0 && endBytes % BLOCK_BYTES === 0) return store(data);
-    await withScratch(blocksFor(skipBytes + data.length) * BLOCK_BYTES, async (blocks) => {
-      const last = blocksIn(blocks) - 1;
-      const keepsEnd = endBytes % BLOCK_BYTES !== 0 && endBytes < sizeBytes;
-      if (skipBytes > 0) await this.read(first * BLOCK_BYTES, blockAt(blocks, 0));
-      if (!keepsEnd) blocks.fill(0, skipBytes + data.length);
-      else if (last > 0 || skipBytes === 0) await this.read((first + last) * BLOCK_BYTES, blockAt(blocks, last));
-      blocks.set(data, skipBytes);
-      await store(blocks);
-    });
-  }
-
   zeroTail(sizeBytes: number): Promise<void> {
     return this.zeroWithinBlock(sizeBytes, blocksFor(sizeBytes) * BLOCK_BYTES);
   }
 
-  /** Zeroes a range inside one block, if that block holds anything. */
+  /** Zeroes a range inside one block that is not held, if it has anything there. */
   async zeroWithinBlock(fromBytes: number, toBytes: number): Promise<void> {
     if (fromBytes >= toBytes) return;
     const logical = blockOf(fromBytes);
     const extent = await this.run((_, tree) => tree.at(logical));
     if (!extent || extent.unwritten) return;
     await withScratch(BLOCK_BYTES, async (block) => {
-      await this.core.journal.readFileData(extent.physical, block);
+      await this.readStored(extent, block);
       const part = block.subarray(fromBytes - logical * BLOCK_BYTES, toBytes - logical * BLOCK_BYTES);
       if (isZero(part)) return;
       part.fill(0);
-      await this.core.journal.step((step) => step.writeFileData(extent.physical, block));
+      await this.core.journal.step((step) => this.writeBlocks(step, extent.physical, block));
     });
   }
 
   private async readBlocks(first: number, extents: Extent[], into: Buffer): Promise<void> {
     let filled = 0;
-    const reads = extents.map(({ logical, physical, count }) => {
-      into.fill(0, filled * BLOCK_BYTES, Math.max(filled, logical - first) * BLOCK_BYTES);
-      filled = logical - first + count;
-      return this.core.journal.readFileData(physical, blockAt(into, logical - first, count));
+    const reads = extents.map((extent) => {
+      const index = extent.logical - first;
+      this.readUnstored(first + filled, blockAt(into, filled, index - filled));
+      filled = index + extent.count;
+      return this.readStored(extent, blockAt(into, index, extent.count));
     });
-    into.fill(0, filled * BLOCK_BYTES);
+    this.readUnstored(first + filled, into.subarray(filled * BLOCK_BYTES));
     await all(reads);
   }
 
-  /** Writes as much as one extent takes, and returns the number of blocks. */
-  private storeBlocks(inode: Inode, tree: BlockMap, logical: number, blocks: Buffer): number {
-    const wanted = Math.min(blocksIn(blocks), this.core.journal.journalsData ? JOURNALED_BLOCKS_PER_STEP : Infinity);
-    const next = tree.from(logical);
-    let extent: Extent;
-    if (!next || next.logical > logical)
-      extent = tree.fill(logical, Math.min(wanted, (next?.logical ?? Infinity) - logical), false);
-    else {
-      extent = partOf(next, logical, logical + wanted);
-      if (extent.unwritten) extent = tree.convert(extent, false);
+  /** A hole, or unwritten space. */
+  private readUnstored(logical: number, into: Buffer): void {
+    const { held } = this;
+    into.fill(0);
+    for (let index = 0; held && index < blocksIn(into); index++) {
+      const data = held.blocks.get(logical + index);
+      if (data) into.set(data, index * BLOCK_BYTES);
     }
-    inode.operation.step.writeFileData(extent.physical, blockAt(blocks, 0, extent.count));
-    return extent.count;
+  }
+
+  /** The device is not asked for a block that is in memory, so a bad sector that was overwritten is never read. */
+  private async readStored({ logical, physical, count }: Extent, into: Buffer): Promise<void> {
+    const { held, core } = this;
+    const missing: Run[] = [];
+    for (let index = 0; index < count; index++) {
+      const data = held?.blocks.get(logical + index) ?? core.held.recent.get(physical + index);
+      if (data) into.set(data, index * BLOCK_BYTES);
+      else extendRuns(missing, index);
+    }
+    await all(
+      missing.map((run) => core.journal.readFileData(physical + run.start, blockAt(into, run.start, run.count))),
+    );
   }
 }

@@ -1,10 +1,11 @@
 /** Gives a regular file space and takes it away, a bounded piece in each step. The caller holds the file's lock. */
 import { BLOCK_BYTES, blocksFor } from '../base/blocks.js';
-import { Errno } from '../base/errors.js';
+import { DeviceError, Errno, invariant } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 import { endOf, partOf } from '../ext4/extent.js';
 import { type BlockMap, maxBytesOf } from './block-map.js';
 import { blockOf, type FileData } from './file-data.js';
+import { checkSpaceChange } from './flags.js';
 import type { Inode } from './inode.js';
 import type { SpaceRequest } from './types.js';
 
@@ -17,16 +18,18 @@ export function trimToSize(inode: Inode, tree: BlockMap): boolean {
   return isDone;
 }
 
-/** `visit` runs in the step that sets the size. */
+/** Whatever is held inside the new size must have been placed. `visit` runs in the step that sets the size. */
 export async function truncate(file: FileData, sizeBytes: number, visit: (inode: Inode) => void): Promise<void> {
   if (sizeBytes > (await file.run(maxBytesOf))) throw new Errno('EFBIG');
-  const beforeBytes = await file.size();
-  if (sizeBytes > beforeBytes && protections.isOn('zero-tail-on-growth')) await file.zeroTail(beforeBytes);
+  const storedBytes = await file.run(({ raw }) => raw.sizeBytes);
+  if (sizeBytes > storedBytes && protections.isOn('zero-tail-on-growth')) await file.zeroTail(storedBytes);
   let isDone = await file.run((inode, tree) => {
+    const grows = sizeBytes > inode.sizeBytes;
     inode.edit().sizeBytes = sizeBytes;
-    if (sizeBytes !== beforeBytes) inode.noteModified();
+    inode.noteModified();
     visit(inode);
-    return sizeBytes > beforeBytes || trimToSize(inode, tree);
+    inode.operation.step.onSuccess(() => file.core.held.drop(file.ino));
+    return grows || trimToSize(inode, tree);
   });
   try {
     while (!isDone) isDone = await file.run(trimToSize);
@@ -35,10 +38,17 @@ export async function truncate(file: FileData, sizeBytes: number, visit: (inode:
     file.core.journal.turnReadOnly(error);
     throw error;
   }
-  if (sizeBytes >= beforeBytes || sizeBytes % BLOCK_BYTES === 0) return;
+  if (sizeBytes < storedBytes && sizeBytes % BLOCK_BYTES !== 0) await zeroCutTail(file, sizeBytes);
+}
+
+async function zeroCutTail(file: FileData, sizeBytes: number): Promise<void> {
+  const { journal } = file.core;
   // Zeros that landed in place ahead of the new size would be inside the file after a crash.
-  if (!file.core.journal.journalsData && protections.isOn('size-before-zeros')) await file.core.journal.commit();
-  await file.zeroTail(sizeBytes);
+  if (!journal.journalsData && protections.isOn('size-before-zeros')) await journal.commit();
+  await file.zeroTail(sizeBytes).catch((error) => {
+    // The file is cut even if its last block cannot be read. Whatever makes it longer tries again.
+    if (!(error instanceof DeviceError && journal.isWritable)) throw error;
+  });
 }
 
 /** Zeroes the parts of blocks at both ends of a range. */
@@ -48,6 +58,7 @@ async function zeroEdges(file: FileData, fromBytes: number, toBytes: number): Pr
   await file.zeroWithinBlock(Math.max(headEndBytes, blockOf(toBytes) * BLOCK_BYTES), toBytes);
 }
 
+/** Nothing of the file may be held. */
 export async function changeSpace(
   file: FileData,
   { action, offsetBytes, lengthBytes, keepSize }: SpaceRequest,
@@ -55,7 +66,12 @@ export async function changeSpace(
   const endBytes = offsetBytes + lengthBytes;
   if (lengthBytes <= 0) throw new Errno('EINVAL');
   if (action !== 'punch' && endBytes > (await file.run(maxBytesOf))) throw new Errno('EFBIG');
-  const sizeBytes = await file.size();
+  invariant(!file.held, 'the map does not change under held data');
+  const sizeBytes = await file.run((inode) => {
+    checkSpaceChange(inode, action);
+    inode.noteModified();
+    return inode.sizeBytes;
+  });
   if (action === 'punch') {
     // Like ext4, it leaves alone what was preallocated past the end.
     const toBytes = Math.min(endBytes, blocksFor(sizeBytes) * BLOCK_BYTES);
@@ -84,24 +100,5 @@ export async function changeSpace(
       if (!keepSize && reachedBytes > inode.raw.sizeBytes) inode.edit().sizeBytes = reachedBytes;
       return reached;
     });
-  }
-}
-
-/** The first hole at or after an offset. Unwritten space is a hole, and so is everything past the end. */
-export async function nextHole(
-  file: FileData,
-  offsetBytes: number,
-): Promise<{ fromBytes: number; toBytes: number; sizeBytes: number }> {
-  const sizeBytes = await file.size();
-  let fromBytes: number | undefined;
-  for (let logical = blockOf(offsetBytes); ; ) {
-    const next = await file.run((_, tree) => tree.from(logical));
-    const isPastEnd = !next || next.logical * BLOCK_BYTES >= sizeBytes;
-    if (isPastEnd || next.unwritten || next.logical > logical)
-      fromBytes ??= Math.max(offsetBytes, Math.min(sizeBytes, logical * BLOCK_BYTES));
-    if (fromBytes !== undefined && (isPastEnd || !next.unwritten)) {
-      return { fromBytes, toBytes: isPastEnd ? Infinity : next.logical * BLOCK_BYTES, sizeBytes };
-    }
-    logical = next ? endOf(next) : logical;
   }
 }

@@ -4,26 +4,33 @@
  * outlives its last name.
  */
 
-import { range, splitRun } from '../base/blocks.js';
-import { Damage, Errno, ignore } from '../base/errors.js';
+import { blocksFor, MIB, range, splitRun } from '../base/blocks.js';
+import { Damage, Errno, ignore, isBug } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 import { ROOT_INODE } from '../ext4/inode.js';
+import { Acceptance } from './accept.js';
 import { changeAttributes, getXattr, isAtimeDue, listXattrs, setXattr } from './attributes.js';
 import type { Core } from './core.js';
 import { Directory } from './directory.js';
 import { FileData } from './file-data.js';
-import { changeSpace, nextHole, truncate } from './file-space.js';
+import { changeSpace, truncate } from './file-space.js';
 import { setFlags, shownFlags } from './flags.js';
 import type { Inode, Operation } from './inode.js';
 import { Lifetimes } from './lifetimes.js';
 import * as namespace from './namespace.js';
+import { Placer } from './placer.js';
+import { Rewrites } from './rewrites.js';
+import { seek } from './seek.js';
 import type {
   AtimePolicy,
   AttributeChanges,
   Attributes,
   DirectoryEntry,
   NewInode,
+  ReadOptions,
   SpaceRequest,
   Usage,
+  WriteOptions,
   XattrFlags,
 } from './types.js';
 
@@ -32,11 +39,18 @@ export interface FilesystemOptions {
   noDirectoryAtime?: boolean;
   /** Refuse changes once the orphans are finished. The device below must keep those changes off the drive. */
   readOnly?: boolean;
+  /** The most file data to hold in memory. */
+  heldBlocks?: number;
 }
+
+/** A longer write is accepted in parts, so that it can be slowed on the way. */
+const ACCEPT_BYTES = MIB;
 
 export class Filesystem {
   static readonly ROOT = ROOT_INODE;
   private readonly lifetimes: Lifetimes;
+  private readonly placer: Placer;
+  private readonly rewrites: Rewrites;
 
   private constructor(
     private readonly core: Core,
@@ -44,6 +58,15 @@ export class Filesystem {
     private readonly overheadBlocks: number,
   ) {
     this.lifetimes = new Lifetimes(core);
+    this.placer = new Placer(core, options.heldBlocks);
+    this.rewrites = new Rewrites(core.held, this.placer);
+    core.journal.setBacklog({
+      isEmpty: () => core.held.files.size === 0,
+      flush: () => {
+        this.rewrites.expire();
+        return this.placer.placeAll();
+      },
+    });
   }
 
   static async open(core: Core, overheadBlocks: number, options: FilesystemOptions): Promise<Filesystem> {
@@ -66,7 +89,7 @@ export class Filesystem {
   }
 
   get stats() {
-    return { ...this.core.journal.stats, heldInodes: this.lifetimes.heldInodes };
+    return { ...this.core.journal.stats, heldInodes: this.lifetimes.heldInodes, heldBlocks: this.core.held.blockCount };
   }
 
   get isWritable(): boolean {
@@ -106,7 +129,12 @@ export class Filesystem {
         return inode.attributes();
       });
     }
-    await this.changeFile(ino, (file) => truncate(file, sizeBytes, (inode) => changeAttributes(inode, changes)));
+    await this.changeFile(ino, async (file) => {
+      const empties = sizeBytes === 0 && (await file.size()) > 0;
+      await this.placer.placeLocked(file, { end: blocksFor(sizeBytes) });
+      await truncate(file, sizeBytes, (inode) => changeAttributes(inode, changes));
+      if (empties) this.rewrites.noteEmptied(ino);
+    });
     return this.attributes(ino);
   }
 
@@ -120,7 +148,7 @@ export class Filesystem {
   }
 
   async readLink(ino: number): Promise<Buffer> {
-    return this.access((visit) =>
+    return this.access(undefined, (visit) =>
       this.core.run((operation) => {
         const inode = operation.inode(ino);
         visit(inode);
@@ -129,8 +157,10 @@ export class Filesystem {
     );
   }
 
-  create(parent: number, name: Buffer, spec: NewInode): Promise<Attributes> {
-    return this.change((operation) => this.hold(namespace.create(operation, { parent, name }, spec)));
+  async create(parent: number, name: Buffer, spec: NewInode): Promise<Attributes> {
+    const made = await this.change((operation) => this.hold(namespace.create(operation, { parent, name }, spec)));
+    this.placer.noteCreated(made.ino, parent);
+    return made;
   }
 
   createUnnamed(parent: number, spec: NewInode): Promise<Attributes> {
@@ -143,7 +173,7 @@ export class Filesystem {
 
   async remove(parent: number, name: Buffer, asDirectory: boolean): Promise<void> {
     const progress = {};
-    const ino = await this.core.run(
+    const ino = await this.change(
       (operation) => namespace.remove(operation, { parent, name }, asDirectory, progress).ino,
     );
     this.lifetimes.reconsider(ino);
@@ -152,14 +182,15 @@ export class Filesystem {
   /** Returns the directories whose ".." has changed. */
   async rename(request: namespace.Rename): Promise<number[]> {
     const progress = {};
+    if (this.core.held.files.size > 0 && protections.isOn('rename-places-data')) await this.placeReplacement(request);
     const { replaced, reparented } = await this.change((operation) => namespace.rename(operation, request, progress));
     if (replaced !== undefined) this.lifetimes.reconsider(replaced);
     return reparented;
   }
 
   /** Entries from an offset on: about `wanted` of them, and none only at the end. */
-  list(ino: number, offset: number, wanted: number): Promise<DirectoryEntry[]> {
-    return this.access(async (visit) => {
+  list(ino: number, offset: number, wanted: number, options?: ReadOptions): Promise<DirectoryEntry[]> {
+    return this.access(options, async (visit) => {
       for (let from: number | undefined = offset; from !== undefined; ) {
         const start: number = from;
         const { entries, resumeAt } = await this.core.run((operation) => {
@@ -176,33 +207,43 @@ export class Filesystem {
   }
 
   /** Returns the number of bytes read. */
-  read(ino: number, offsetBytes: number, into: Buffer): Promise<number> {
-    return this.access((visit) =>
+  read(ino: number, offsetBytes: number, into: Buffer, options?: ReadOptions): Promise<number> {
+    return this.access(options, (visit) =>
       this.core.fileLocks.shared(ino, () => new FileData(this.core, ino).read(offsetBytes, into, visit)),
     );
   }
 
-  /**
-   * Returns the number of bytes written, which is short only if the volume filled up on the way.
-   * It leaves the times alone, because a kernel with a writeback cache keeps them itself: pass `changes` to set them.
-   */
-  async write(ino: number, offsetBytes: number, data: Buffer, changes?: AttributeChanges): Promise<number> {
-    const progress = { bytes: 0 };
-    const visit = changes && ((inode: Inode): void => changeAttributes(inode, changes));
+  /** Returns the number of bytes accepted. It is short when the rest would fail, as on a volume that has filled up. */
+  async write(ino: number, offsetBytes: number, data: Buffer, options: WriteOptions = {}): Promise<number> {
+    let doneBytes = 0;
+    const acceptSome = (): Promise<number> => {
+      const part = data.subarray(doneBytes, doneBytes + ACCEPT_BYTES);
+      const acceptance = new Acceptance(new FileData(this.core, ino), offsetBytes + doneBytes, part, options);
+      return this.placer.admit(ino, blocksFor(part.length), () =>
+        this.core.fileLocks.exclusive(ino, () => acceptance.run()),
+      );
+    };
     try {
-      await this.changeFile(ino, (file) => file.write(offsetBytes, data, progress, visit));
+      while (doneBytes < data.length) {
+        const acceptedBytes = await acceptSome().catch((error) => this.retryWithSpace(error, acceptSome));
+        doneBytes += acceptedBytes;
+        this.rewrites.noteWritten(ino);
+      }
     } catch (error) {
-      if (!isNoSpace(error) || progress.bytes === 0) throw error;
+      if (doneBytes === 0 || isBug(error)) throw error;
     }
-    return progress.bytes;
+    return doneBytes;
   }
 
   changeSpace(ino: number, request: SpaceRequest): Promise<void> {
-    return this.changeFile(ino, (file) => changeSpace(file, request));
+    return this.changeFile(ino, async (file) => {
+      await this.placer.placeLocked(file);
+      await changeSpace(file, request);
+    });
   }
 
-  nextHole(ino: number, offsetBytes: number): ReturnType<typeof nextHole> {
-    return this.core.fileLocks.shared(ino, () => nextHole(new FileData(this.core, ino), offsetBytes));
+  seek(ino: number, offsetBytes: number, what: 'data' | 'hole'): Promise<number> {
+    return this.core.fileLocks.shared(ino, () => seek(new FileData(this.core, ino), offsetBytes, what));
   }
 
   /** Undefined when the inode has no such attribute. */
@@ -221,28 +262,33 @@ export class Filesystem {
 
   async usage(): Promise<Usage> {
     await this.lifetimes.deletionsBegun();
-    return this.core.run(({ superblock }) => ({
-      totalBlocks: superblock.blockCount - this.overheadBlocks,
-      freeBlocks: superblock.freeBlocks + this.lifetimes.returningBlocks,
-      availableBlocks: Math.max(
-        0,
-        superblock.freeBlocks + this.lifetimes.returningBlocks - this.core.blocks.reserveBlocks,
-      ),
-      totalInodes: superblock.inodeCount,
-      freeInodes: superblock.freeInodes,
+    return this.core.run((operation) => ({
+      totalBlocks: operation.superblock.blockCount - this.overheadBlocks,
+      freeBlocks: operation.superblock.freeBlocks + this.lifetimes.returningBlocks - this.core.held.promisedBlocks,
+      availableBlocks: this.core.blocks.available(operation) + this.lifetimes.returningBlocks,
+      totalInodes: operation.superblock.inodeCount,
+      freeInodes: operation.superblock.freeInodes,
     }));
   }
 
-  /** Makes every finished call durable. */
-  sync(): Promise<void> {
-    return this.core.journal.sync();
+  /** Makes every finished call durable. With an inode, the data that is held for other files may stay held. */
+  async sync(ino?: number): Promise<void> {
+    if (ino === undefined) await this.placer.placeAll();
+    else if (protections.isOn('fsync-places-data')) await this.placer.placeFile(ino);
+    // Another file's failure is reported to whoever syncs that file.
+    if (this.rewrites.isDue) await this.rewrites.place().catch(ignore);
+    await this.core.journal.sync();
   }
 
   /** The caller then syncs the device. */
   async close(): Promise<void> {
     await this.lifetimes.deletions.settled();
     if (this.isWritable) await this.lifetimes.finishOrphans().catch(ignore);
-    await this.core.journal.close();
+    try {
+      await this.placer.placeAll();
+    } finally {
+      await this.core.journal.close();
+    }
   }
 
   turnReadOnly(): void {
@@ -260,10 +306,14 @@ export class Filesystem {
   }
 
   /** Runs a read, and afterwards updates the access time of the inode that it showed to `visit`. */
-  private async access<T>(read: (visit: (inode: Inode) => void) => Promise<T>): Promise<T> {
+  private async access<T>(
+    options: ReadOptions | undefined,
+    read: (visit: (inode: Inode) => void) => Promise<T>,
+  ): Promise<T> {
     let due: number | undefined;
     const result = await read((inode) => {
-      if (this.isWritable && isAtimeDue(inode, this.options.atime ?? 'relatime')) due = inode.ino;
+      const policy = options?.keepsAtime ? 'noatime' : (this.options.atime ?? 'relatime');
+      if (this.isWritable && isAtimeDue(inode, policy)) due = inode.ino;
     });
     if (due !== undefined) {
       const touch = (operation: Operation): void => {
@@ -274,21 +324,40 @@ export class Filesystem {
     return result;
   }
 
-  private change<T>(work: (operation: Operation) => T): Promise<T> {
-    return this.core.run(work).catch((error) => this.retryWithSpace(error, () => this.core.run(work)));
+  /** A file that takes another's name must not be left empty by a crash, when the other is gone. */
+  private async placeReplacement({ from, to, mode }: namespace.Rename): Promise<void> {
+    const [moved, replaced] = await this.core.run((operation) =>
+      [from, to].map((place) => namespace.lookUp(operation, place)?.ino),
+    );
+    if (moved === undefined || replaced === undefined) return;
+    await this.placer.placeFile(moved);
+    if (mode === 'exchange') await this.placer.placeFile(replaced);
   }
 
-  private changeFile(ino: number, work: (file: FileData) => Promise<void>): Promise<void> {
+  private async change<T>(work: (operation: Operation) => T): Promise<T> {
+    if (this.rewrites.isDue) await this.rewrites.place();
+    try {
+      return await this.core.run(work);
+    } catch (error) {
+      return this.retryWithSpace(error, () => this.core.run(work));
+    }
+  }
+
+  private async changeFile(ino: number, work: (file: FileData) => Promise<void>): Promise<void> {
+    if (this.rewrites.isDue) await this.rewrites.place();
     const attempt = (): Promise<void> => this.core.fileLocks.exclusive(ino, () => work(new FileData(this.core, ino)));
     return attempt().catch((error) => this.retryWithSpace(error, attempt));
   }
 
-  /** Space may be on its way back, from a deletion or from a transaction that has not committed. */
+  /** Space may be on its way back: from a deletion, an uncommitted transaction, or index blocks that prove needless. */
   private async retryWithSpace<T>(error: unknown, attempt: () => Promise<T>, triesLeft = 3): Promise<T> {
     const { deletions } = this.lifetimes;
-    if (!isNoSpace(error) || triesLeft === 0 || (deletions.size === 0 && !this.core.blocks.awaitsCommit)) throw error;
+    const { blocks, held, journal } = this.core;
+    const mayComeBack = deletions.size > 0 || blocks.awaitsCommit || held.promisedIndexBlocks > 0;
+    if (!isNoSpace(error) || triesLeft === 0 || !mayComeBack) throw error;
     await deletions.settled();
-    await this.core.journal.commit();
+    if (held.promisedIndexBlocks > 0) await this.placer.placeAll();
+    if (blocks.awaitsCommit) await journal.commit();
     return attempt().catch((again) => this.retryWithSpace(again, attempt, triesLeft - 1));
   }
 }

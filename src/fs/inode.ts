@@ -24,6 +24,7 @@ import {
 } from '../ext4/inode.js';
 import type { CachedBlock } from '../journal/cache.js';
 import type { Step } from '../journal/step.js';
+import type { HeldData } from './held-data.js';
 import { Metadata, Role, roleFor } from './metadata.js';
 import type { Attributes } from './types.js';
 import type { XattrSharing } from './xattr-sharing.js';
@@ -38,13 +39,20 @@ function sealIfInUse(raw: RawInode, ino: number, checksumSeed: number): void {
   if (raw.mode !== 0) sealInode(raw, inodeSeed(checksumSeed, ino, raw));
 }
 
+/** Free blocks that an allocation would like to have on each side, for what the file will get there later. */
+export interface Room {
+  beforeBlocks: number;
+  afterBlocks: number;
+}
+
 /** What an operation needs of the state that outlives it. `Core` provides it. */
 export interface Shared {
   readonly geometry: Geometry;
   readonly environment: Environment;
   readonly xattrSharing: XattrSharing;
+  readonly held: HeldData;
   readonly blocks: {
-    allocate(inode: Inode, wanted: number, goal?: number): Run;
+    allocate(inode: Inode, wanted: number, goal?: number, room?: Room): Run;
     allocateIndexBlock(inode: Inode): number;
     free(inode: Inode, run: Run): void;
   };
@@ -61,6 +69,8 @@ export interface Shared {
 
 /** The filesystem as one step of the journal sees it. */
 export class Operation extends Metadata {
+  /** It places held data, so the blocks that it takes are promised to it. */
+  spendsPromise = false;
   private readonly inodes: Inode[] = [];
   private time: Timestamp | undefined;
 
@@ -107,6 +117,11 @@ export class Inode {
     return this.type === FileType.Directory;
   }
 
+  /** With the data that is held. `raw.sizeBytes` is the size that a crash would leave. */
+  get sizeBytes(): number {
+    return this.operation.core.held.files.get(this.ino)?.sizeBytes ?? this.raw.sizeBytes;
+  }
+
   get seed(): number {
     return inodeSeed(this.operation.geometry.checksumSeed, this.ino, this.raw);
   }
@@ -142,6 +157,7 @@ export class Inode {
 
   attributes(): Attributes {
     const { raw, type } = this;
+    const held = this.operation.core.held.files.get(this.ino);
     return {
       ino: this.ino,
       generation: raw.generation,
@@ -150,8 +166,8 @@ export class Inode {
       uid: raw.uid,
       gid: raw.gid,
       device: type === FileType.CharDevice || type === FileType.BlockDevice ? raw.device : 0,
-      sizeBytes: raw.sizeBytes,
-      sectors: raw.sectors,
+      sizeBytes: held?.sizeBytes ?? raw.sizeBytes,
+      sectors: raw.sectors + (held?.promisedBlocks ?? 0) * SECTORS_PER_BLOCK,
       atime: raw.atime,
       mtime: raw.mtime,
       ctime: raw.ctime,

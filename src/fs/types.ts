@@ -40,6 +40,16 @@ export interface AttributeChanges {
   dropPrivileges?: (gid: number) => boolean;
 }
 
+export interface ReadOptions {
+  /** As `O_NOATIME` asks. */
+  keepsAtime?: boolean;
+}
+
+export interface WriteOptions {
+  /** Clear setuid and setgid, as `dropPrivileges` of `AttributeChanges` does. */
+  keepsGroup?: (gid: number) => boolean;
+}
+
 export type RenameMode = 'replace' | 'noReplace' | 'exchange' | 'whiteout';
 
 export interface DirectoryEntry {

@@ -18,8 +18,8 @@ export interface Mounted {
 }
 
 export interface Served {
-  /** Makes everything durable. */
-  sync(): Promise<void>;
+  /** Makes everything durable, or with an inode all but the data of other files. */
+  sync(ino?: number): Promise<void>;
   /** Closes the volume. Where the kernel lets it, `umount` waits for this. */
   close(): Promise<void>;
 }
@@ -54,9 +54,15 @@ export async function mountHandlers(
 }
 
 export const kernelDriver: Driver = async (filesystem, request, { sync, close }) => {
-  const syncsNames = request.flags.has('sync') || request.flags.has('dirsync');
+  const { flags } = request;
+  const options = {
+    sync,
+    syncsNames: flags.has('sync') || flags.has('dirsync'),
+    syncsChanges: flags.has('sync'),
+    seesEveryReader: flags.has('strictatime'),
+  };
   const mounted = await mountHandlers(request, FILESYSTEM_CAPABILITIES, (connection) => ({
-    ...bridge(filesystem, connection, { sync, syncsNames }),
+    ...bridge(filesystem, connection, options),
     [Opcode.Destroy]: () => close() as Promise<undefined>,
   }));
   // The protocol can only lower the kernel's 128 KiB of read-ahead. Root can raise it.

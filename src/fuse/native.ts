@@ -12,8 +12,8 @@ import { FileType } from '../ext4/inode.js';
 import { Filesystem } from '../fs/filesystem.js';
 import type { AttributeChanges, Attributes, NewInode } from '../fs/types.js';
 import { mountAt } from '../os/mount-table.js';
-import type { Driver } from './driver.js';
-import { escapeOption } from './mounting.js';
+import type { Driver, Served } from './driver.js';
+import { escapeOption, type MountRequest } from './mounting.js';
 
 type Fuse = new (target: string, operations: object, options: object) => { mount(done: (error?: Error) => void): void };
 type Operations = Record<string, (...args: never[]) => Promise<unknown>>;
@@ -49,7 +49,8 @@ function toStat({ mode, uid, gid, sizeBytes, links, ino, device, sectors, atime,
   };
 }
 
-function pathOperations(filesystem: Filesystem, sync: () => Promise<void>, syncsNames: boolean): Operations {
+function pathOperations(filesystem: Filesystem, sync: Served['sync'], flags: MountRequest['flags']): Operations {
+  const syncsNames = flags.has('sync') || flags.has('dirsync');
   /** The caller must release the inode. */
   const hold = async (path: string): Promise<Attributes> => {
     let found = await filesystem.holdInode(Filesystem.ROOT);
@@ -69,7 +70,7 @@ function pathOperations(filesystem: Filesystem, sync: () => Promise<void>, syncs
     // The package decodes names as UTF-8, so two names with other bytes could turn into the same one.
     if (path.slice(cut).includes('\ufffd')) throw new Errno('EILSEQ');
     const result = await at(path.slice(0, cut), ({ ino }) => work(ino, Buffer.from(path.slice(cut + 1))));
-    if (syncsNames) await sync();
+    if (syncsNames) await sync(Filesystem.ROOT);
     return result;
   };
   const owner = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
@@ -77,8 +78,13 @@ function pathOperations(filesystem: Filesystem, sync: () => Promise<void>, syncs
     (await inParent(path, (parent, name) => filesystem.create(parent, name, { ...spec, ...owner }))).ino;
   const make = async (path: string, spec: Omit<NewInode, 'uid' | 'gid'>): Promise<void> =>
     filesystem.release(await create(path, spec));
+  const changeAt = (path: string, work: (ino: number) => Promise<unknown>): Promise<void> =>
+    at(path, async ({ ino }) => {
+      await work(ino);
+      if (flags.has('sync')) await sync(ino);
+    });
   const change = (path: string, changes: AttributeChanges): Promise<void> =>
-    at(path, async ({ ino }) => void (await filesystem.setAttributes(ino, changes)));
+    changeAt(path, (ino) => filesystem.setAttributes(ino, changes));
   const id = (value: number): number | undefined => (value >>> 0 === 0xffffffff ? undefined : value >>> 0);
 
   // An open file's handle is its inode number, which stays held until the release.
@@ -99,8 +105,8 @@ function pathOperations(filesystem: Filesystem, sync: () => Promise<void>, syncs
     read: (_: string, ino: number, into: Buffer, length: number, offset: number) =>
       filesystem.read(ino >>> 0, offset, into.subarray(0, length)),
     write: (_: string, ino: number, data: Buffer, length: number, offset: number) =>
-      filesystem.write(ino >>> 0, offset, data.subarray(0, length), { mtime: 'now' }),
-    truncate: (path: string, sizeBytes: number) => change(path, { sizeBytes, mtime: 'now' }),
+      filesystem.write(ino >>> 0, offset, data.subarray(0, length)),
+    truncate: (path: string, sizeBytes: number) => change(path, { sizeBytes }),
     chmod: (path: string, mode: number) => change(path, { mode }),
     chown: (path: string, uid: number, gid: number) => change(path, { uid: id(uid), gid: id(gid) }),
     utimens: (path: string, atimeMs: number, mtimeMs: number) =>
@@ -122,8 +128,8 @@ function pathOperations(filesystem: Filesystem, sync: () => Promise<void>, syncs
           filesystem.rename({ from: { parent, name }, to: { parent: toParent, name: toName }, mode: 'replace' }),
         ),
       ),
-    fsync: sync,
-    fsyncdir: sync,
+    fsync: (_: string, _isDataOnly: number, ino: number) => sync(ino >>> 0),
+    fsyncdir: () => sync(Filesystem.ROOT),
     statfs: async () => {
       const { totalBlocks, freeBlocks, availableBlocks, totalInodes, freeInodes } = await filesystem.usage();
       // The package carries 32 bits, so a large volume is counted in larger units.
@@ -142,14 +148,14 @@ function pathOperations(filesystem: Filesystem, sync: () => Promise<void>, syncs
     getxattr: (path: string, name: string) => at(path, ({ ino }) => filesystem.getXattr(ino, Buffer.from(name))),
     listxattr: (path: string) => at(path, async ({ ino }) => (await filesystem.listXattrs(ino)).map(String)),
     setxattr: (path: string, name: string, value: Buffer, _: number, flags: number) =>
-      at(path, ({ ino }) =>
+      changeAt(path, (ino) =>
         filesystem.setXattr(ino, Buffer.from(name), Buffer.from(value), {
           mustCreate: flags === 1,
           mustReplace: flags === 2,
         }),
       ),
     removexattr: (path: string, name: string) =>
-      at(path, ({ ino }) => filesystem.setXattr(ino, Buffer.from(name), undefined)),
+      changeAt(path, (ino) => filesystem.setXattr(ino, Buffer.from(name), undefined)),
   };
 }
 
@@ -171,7 +177,7 @@ export const nativeDriver: Driver = async (filesystem, { source, target, subtype
       );
     },
   ];
-  const operations = pathOperations(filesystem, sync, flags.has('sync') || flags.has('dirsync'));
+  const operations = pathOperations(filesystem, sync, flags);
   // The package has no setting for most of libfuse's options, so they ride behind the name.
   const known = [...flags].filter((flag) => !['nodiratime', 'strictatime', 'nosymfollow'].includes(flag));
   const fsname = [escapeOption(source), 'big_writes', 'use_ino', 'attr_timeout=0', ...known].join(',');

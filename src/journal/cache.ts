@@ -1,7 +1,7 @@
 /** The bounded cache of blocks that pass through the journal. */
 import { BLOCK_BYTES, blockAt, overlaps, type Run } from '../base/blocks.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { withScratch } from '../os/memory.js';
+import { BlockPool, withScratch } from '../os/memory.js';
 
 export class CachedBlock {
   /** What the layer above has verified this block as, and which parts of it. Both are 0 after a read. */
@@ -27,7 +27,6 @@ export class CachedBlock {
   }
 }
 
-const SLAB_BLOCKS = 32;
 /** Evicting many at once spreads the cost of finding the oldest. */
 const TRIM_BLOCKS = 256;
 const FULL_WINDOW_BLOCKS = 4;
@@ -37,7 +36,7 @@ export class BlockCache {
   readonly stats = { hits: 0, misses: 0 };
 
   private readonly loading = new Map<number, Promise<void>>();
-  private readonly spare: Buffer[] = [];
+  private readonly pool = new BlockPool();
 
   constructor(
     private readonly device: BlockDevice,
@@ -45,11 +44,7 @@ export class BlockCache {
   ) {}
 
   takeBuffer(): Buffer {
-    if (this.spare.length === 0) {
-      const slab = Buffer.allocUnsafeSlow(SLAB_BLOCKS * BLOCK_BYTES);
-      for (let index = 0; index < SLAB_BLOCKS; index++) this.spare.push(blockAt(slab, index));
-    }
-    return this.spare.pop() as Buffer;
+    return this.pool.take();
   }
 
   copyOf(data: Buffer): Buffer {
@@ -59,7 +54,7 @@ export class BlockCache {
   }
 
   giveBuffer(buffer: Buffer | undefined): void {
-    if (buffer) this.spare.push(buffer);
+    if (buffer) this.pool.give(buffer);
   }
 
   /** A read of the block that is under way is now out of date, and its result is dropped. */

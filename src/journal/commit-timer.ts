@@ -1,5 +1,7 @@
 /** Says when changes that nobody has synced have waited long enough. It is silent while there are none. */
 import type { Clock } from '../base/environment.js';
+import { ignore } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 
 export const DEFAULT_COMMIT_MS = 5000;
 
@@ -9,11 +11,20 @@ export interface TimerOptions {
   commitMs?: number;
   /** It is also made durable when no other has followed for this long. */
   quietMs?: number;
-  /** Is told of every change, for a layer below that has a timer of its own. */
+  /** Is told of every change, including those that the layer above still holds. */
   onChange?: () => void;
 }
 
+/** Changes that the layer above has accepted, and has not yet made into steps. */
+export interface Backlog {
+  isEmpty(): boolean;
+  flush(): Promise<void>;
+}
+
 export class CommitTimer {
+  backlog: Backlog | undefined;
+  private backlogSinceMs: number | undefined;
+  private state: 'watching' | 'flushing' | 'stopped' = 'watching';
   private unsynced: { firstMs: number; lastMs: number } | undefined;
   private cancel: (() => void) | undefined;
 
@@ -30,22 +41,42 @@ export class CommitTimer {
     this.options.onChange?.();
   }
 
-  /** A sync has begun that covers every change so far. */
+  noteBacklog(): void {
+    this.backlogSinceMs ??= this.options.clock.nowMs();
+    this.noteChange();
+  }
+
+  /** A sync has begun that covers every step so far. The backlog keeps its deadline. */
   noteSync(): void {
-    this.unsynced = undefined;
+    if (this.backlog?.isEmpty()) this.backlogSinceMs = undefined;
+    if (this.backlogSinceMs === undefined || !protections.isOn('timer-places-data')) this.unsynced = undefined;
+    else if (this.unsynced) this.unsynced.firstMs = this.backlogSinceMs;
   }
 
   stop(): void {
+    this.state = 'stopped';
     this.cancel?.();
   }
 
   private watch(): void {
     this.cancel = undefined;
-    if (!this.unsynced) return;
+    if (!this.unsynced || this.state !== 'watching') return;
     const { clock, commitMs = DEFAULT_COMMIT_MS, quietMs = Infinity } = this.options;
     const dueMs = Math.min(this.unsynced.firstMs + commitMs, this.unsynced.lastMs + quietMs);
     const leftMs = dueMs - clock.nowMs();
     if (leftMs >= 1) this.cancel = clock.after(leftMs, () => this.watch());
-    else this.onDue();
+    else void this.expire();
+  }
+
+  /** A backlog that cannot be flushed reports that itself. */
+  private async expire(): Promise<void> {
+    this.state = 'flushing';
+    this.backlogSinceMs = undefined;
+    if (protections.isOn('timer-places-data')) await this.backlog?.flush().catch(ignore);
+    if (this.state !== 'flushing') return;
+    this.state = 'watching';
+    this.onDue();
+    this.noteSync();
+    this.watch();
   }
 }

@@ -1,8 +1,10 @@
 /** Whether the journal may still change anything, and whether it may still write. Neither ever comes back. */
-import { DeviceError, Errno } from '../base/errors.js';
+import { DeviceError, Errno, isBug } from '../base/errors.js';
 
 export class Health {
   isReadOnly = false;
+  /** Not even what is owed to writes that have returned may be changed. */
+  isStopped = false;
   /** Once this is set, nothing more is committed, and whoever waits for a commit is given it. */
   writeFailure: unknown;
 
@@ -11,6 +13,7 @@ export class Health {
   /** Refuses every change from now on. Finished steps are sound, so they are still committed. */
   turnReadOnly(cause?: unknown): void {
     this.isReadOnly = true;
+    if (cause && isBug(cause)) this.isStopped = true;
     if (cause) this.onFailure?.(cause);
   }
 
@@ -30,8 +33,13 @@ export class Health {
     if (this.writeFailure) throw this.writeFailure;
   }
 
-  abandon(): void {
+  stop(): void {
     this.isReadOnly = true;
+    this.isStopped = true;
+  }
+
+  abandon(): void {
+    this.stop();
     this.writeFailure ??= new DeviceError('the volume is closed');
   }
 }

@@ -8,11 +8,11 @@ import { BLOCK_BYTES, blockAt, blocksIn, extendRuns, type Run } from '../base/bl
 import { Errno } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { BlockCache } from './cache.js';
-import type { TimerOptions } from './commit-timer.js';
+import type { Backlog, TimerOptions } from './commit-timer.js';
 import { Committer } from './committer.js';
 import { Health } from './health.js';
 import { type JournalPosition, Ring, type RingOptions, writeJournalSuperblock } from './ring.js';
-import { CacheMiss, Step } from './step.js';
+import { CacheMiss, Step, type StepRules } from './step.js';
 
 export interface JournalOptions extends TimerOptions, RingOptions {
   journalsData?: boolean;
@@ -40,10 +40,14 @@ export class Journal {
   private readonly health: Health;
   private readonly committer: Committer;
   private readonly transactionBlocks: number;
+  private readonly ordinary: StepRules;
+  private readonly owed: StepRules;
 
   private constructor(position: JournalPosition, options: JournalOptions) {
     const { device, blockCount } = position.area;
     this.journalsData = options.journalsData ?? false;
+    this.ordinary = { journalsData: this.journalsData, admit: () => this.admit() };
+    this.owed = { journalsData: this.journalsData, admit: () => this.admitOwed() };
     this.device = device;
     this.cache = new BlockCache(device, CACHE_BLOCKS);
     this.ring = new Ring(position, this.cache, options);
@@ -72,9 +76,27 @@ export class Journal {
     return this.committer.releasedId;
   }
 
-  async step<T>(work: (step: Step) => T): Promise<T> {
+  step<T>(work: (step: Step) => T): Promise<T> {
+    return this.runStep(work, this.ordinary);
+  }
+
+  /** A step that finishes a write that has returned. Like a commit, it may follow `turnReadOnly`. */
+  owedStep<T>(work: (step: Step) => T): Promise<T> {
+    return this.runStep(work, this.owed);
+  }
+
+  /** The commit timer flushes it before it syncs. */
+  setBacklog(backlog: Backlog): void {
+    this.committer.timer.backlog = backlog;
+  }
+
+  noteBacklog(): void {
+    this.committer.timer.noteBacklog();
+  }
+
+  private async runStep<T>(work: (step: Step) => T, rules: StepRules): Promise<T> {
     for (let misses = 0; ; ) {
-      const step = new Step(this.cache, this.committer.running, this);
+      const step = new Step(this.cache, this.committer.running, rules);
       let result: T;
       try {
         result = step.run(work);
@@ -92,8 +114,18 @@ export class Journal {
   }
 
   /** Throws if a step may not change anything now. */
-  admit(): void {
+  private admit(): void {
     if (this.health.isReadOnly) throw new Errno('EROFS');
+    this.checkRoom();
+  }
+
+  private admitOwed(): void {
+    this.health.checkWrites();
+    if (this.health.isStopped) throw new Errno('EIO');
+    this.checkRoom();
+  }
+
+  private checkRoom(): void {
     const { dirty, freed } = this.committer.running;
     if (dirty.size >= this.transactionBlocks || freed.length >= MAX_FREED_RUNS) throw TRANSACTION_FULL;
   }
@@ -127,7 +159,7 @@ export class Journal {
 
   /** Leaves the journal empty. The caller syncs the device. */
   async close(): Promise<void> {
-    this.health.turnReadOnly();
+    this.health.stop();
     await this.committer.finish();
     await this.ring.close();
   }
@@ -145,7 +177,7 @@ export class Journal {
 
   private async writeOrdered(step: Step): Promise<void> {
     try {
-      await all(step.orderedWrites.map(({ block, data }) => this.device.write(block, data, 'stream')));
+      await all(step.orderedWrites.map(({ block, data, hint }) => this.device.write(block, data, hint)));
     } catch (error) {
       this.health.failWrites(error);
       throw error;

@@ -4,6 +4,7 @@
  * way and run again after the read. So it must change nothing but blocks, and leave the rest to `onSuccess`.
  */
 import { BLOCK_BYTES, blockAt, blocksIn, type Run } from '../base/blocks.js';
+import type { WriteHint } from '../device/block-device.js';
 import type { BlockCache, CachedBlock } from './cache.js';
 
 export class CacheMiss {
@@ -27,7 +28,7 @@ export class Transaction {
   }
 }
 
-interface StepRules {
+export interface StepRules {
   readonly journalsData: boolean;
   /** Throws if the step may not change anything now. */
   admit(): void;
@@ -47,7 +48,7 @@ interface Undo {
 let saved = Buffer.allocUnsafeSlow(16 * BLOCK_BYTES);
 
 export class Step {
-  readonly orderedWrites: { block: number; data: Buffer }[] = [];
+  readonly orderedWrites: { block: number; data: Buffer; hint: WriteHint }[] = [];
   private readonly undos: Undo[] = [];
   private savedBytes = 0;
   private readonly effects: (() => void)[] = [];
@@ -116,10 +117,10 @@ export class Step {
   }
 
   /** `data` must stay as it is until the step's promise settles. */
-  writeFileData(block: number, data: Buffer): void {
+  writeFileData(block: number, data: Buffer, hint: WriteHint = 'stream'): void {
     this.enter();
     if (!this.journal.journalsData) {
-      this.orderedWrites.push({ block, data });
+      this.orderedWrites.push({ block, data, hint });
       return;
     }
     for (let index = 0; index < blocksIn(data); index++) {

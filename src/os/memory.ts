@@ -1,4 +1,4 @@
-import { BLOCK_BYTES } from '../base/blocks.js';
+import { BLOCK_BYTES, blockAt } from '../base/blocks.js';
 import { addressOf } from './libc.js';
 
 function misalignment(data: Buffer): number {
@@ -47,5 +47,24 @@ export async function withScratch<T>(lengthBytes: number, work: (scratch: Buffer
     return await work(buffer.subarray(0, lengthBytes));
   } finally {
     pool.give(buffer);
+  }
+}
+
+const SLAB_BLOCKS = 32;
+
+/** Single blocks, cut from slabs and used again and again. It keeps as many as were ever out at one time. */
+export class BlockPool {
+  private readonly spare: Buffer[] = [];
+
+  take(): Buffer {
+    if (this.spare.length === 0) {
+      const slab = Buffer.allocUnsafeSlow(SLAB_BLOCKS * BLOCK_BYTES);
+      for (let index = SLAB_BLOCKS - 1; index >= 0; index--) this.spare.push(blockAt(slab, index));
+    }
+    return this.spare.pop() as Buffer;
+  }
+
+  give(block: Buffer): void {
+    this.spare.push(block);
   }
 }

@@ -1,12 +1,13 @@
 import { expect } from 'chai';
 import { Random } from '../../src/sim/random.js';
-import { itHoldsOnlyWith } from '../support/mutant.js';
+import { itHolds } from '../support/controls.js';
 import { needs } from '../support/sandbox.js';
 import { seeded } from '../support/seed.js';
 import { Tally } from './harness.js';
+import * as scenarios from './scenarios.js';
 import { ARRAY_CONFIGS, CONFIGS, configOf, runRandom, runRebuild, runSequence, SEQUENCES } from './workloads.js';
 
-const SCENARIOS = 'test/crash/scenarios.ts';
+const LOST = /: lost: \/w\d? is in no allowed state$/;
 
 describe('power cuts', () => {
   for (const config of CONFIGS) {
@@ -35,58 +36,42 @@ describe('power cuts', () => {
     }),
   );
 
-  const CONTROLS = {
+  const CONTRASTS = {
     'normal mode on a lying drive': configOf('trusting'),
     'discreet mode with too small a flush workload': configOf('discreet', 'ordered', 'dcd', {
       workload: { count: 1, blocksEach: 2 },
     }),
   };
-  for (const [name, config] of Object.entries(CONTROLS)) {
-    it(`control: ${name} loses data`, async () => {
+  for (const [name, config] of Object.entries(CONTRASTS)) {
+    it(`contrast: ${name} loses data`, async () => {
       const tally = new Tally();
       for (const kinds of SEQUENCES.slice(0, 9)) await runSequence(config, tally, kinds, 0, {});
-      expect(tally.failures.filter((failure) => failure.includes('no allowed state'))).not.to.deep.equal([]);
+      expect(tally.failures.filter((failure) => LOST.test(failure))).not.to.deep.equal([]);
+      expect(tally.failures.filter((failure) => failure.includes(': bug: '))).to.deep.equal([]);
     });
   }
 
-  itHoldsOnlyWith('never show a block before its data, or zeros before a truncation', SCENARIOS, 'appendsInPlace', {
-    'when the data is not ordered ahead of the commit': [
-      'src/journal/ring.ts',
-      'await device.order();\n    await this.append(this.codec.encodeCommit',
-      'await this.append(this.codec.encodeCommit',
-    ],
-    'when the tail is zeroed before the size is committed': [
-      'src/fs/file-space.ts',
-      'if (!file.core.journal.journalsData) await file.core.journal.commit();',
-    ],
-  });
-  itHoldsOnlyWith("never show another file's data in a block that was being freed", SCENARIOS, 'reusesFreedBlock', {
-    'when freed blocks are reused before the commit': [
-      'src/fs/block-allocator.ts',
-      'setBits(mask, from, from + count);',
-    ],
-  });
-  itHoldsOnlyWith('never replay old metadata over file data', SCENARIOS, 'reusesJournaledBlock', {
-    'without revoke records': ['src/journal/ring.ts', 'await this.writeRevokes(revoked);'],
-  });
-  itHoldsOnlyWith('never bring back the bytes of a lost append', SCENARIOS, 'growsOverLostAppend', {
-    'when growing a file does not zero its tail': [
-      'src/fs/file-space.ts',
-      'if (sizeBytes > beforeBytes) await file.zeroTail(beforeBytes);',
-    ],
-  });
-  itHoldsOnlyWith(
-    'give all space back when they interrupt a huge deletion or truncation',
-    SCENARIOS,
-    'freesHugeFiles',
+  itHolds('never show a block before its data', scenarios.appendsInPlace, [
     {
-      'when a truncation is not on the orphan list': [
-        'src/fs/file-space.ts',
-        'if (!isDone) orphans.add(inode);',
-        'if (!isDone) return false;',
-      ],
+      without: 'data-before-commit',
+      harm: /: lost: \/w is in no allowed state$|: damage: transaction \d+ of the journal /,
     },
-  );
+  ]);
+  itHolds('never show zeros before a truncation', scenarios.truncatesInPlace, [
+    { without: 'size-before-zeros', harm: LOST },
+  ]);
+  itHolds("never show another file's data in a block that was being freed", scenarios.reusesFreedBlock, [
+    { without: 'freed-blocks-wait', harm: /^a file shows another's bytes$/ },
+  ]);
+  itHolds('never replay old metadata over file data', scenarios.reusesJournaledBlock, [
+    { without: 'revoke-records', harm: /^the replay overwrote a file$/ },
+  ]);
+  itHolds('never bring back the bytes of a lost append', scenarios.growsOverLostAppend, [
+    { without: 'zero-tail-on-growth', harm: /^bytes past the end came back after a (truncate|write)$/ },
+  ]);
+  itHolds('give all space back when they interrupt a huge deletion or truncation', scenarios.freesHugeFiles, [
+    { without: 'truncation-is-orphan', harm: /^space is lost$/ },
+  ]);
 
   describe('on several drives, with one drive lost as well', () => {
     for (const config of ARRAY_CONFIGS) {
@@ -102,13 +87,9 @@ describe('power cuts', () => {
       );
     }
 
-    itHoldsOnlyWith('lose nothing while stripes migrate', SCENARIOS, 'migratesStripes', {
-      'when the map is committed ahead of the data': ['src/tiers/page-store.ts', 'await syncAll();'],
-      'when a mirror that a crash left torn is taken for damaged': [
-        'src/tiers/stripes.ts',
-        'entry.isOpen && entry.openedInEra !== this.map.header.era',
-        'false',
-      ],
-    });
+    itHolds('lose nothing while stripes migrate', scenarios.migratesStripes);
+    itHolds('do not take a mirror that they left torn for damaged', scenarios.overwritesMirror, [
+      { without: 'torn-mirror-tolerance', harm: /: damage: device-check: the drives hold \d+ bad blocks?$/ },
+    ]);
   });
 });

@@ -1,8 +1,10 @@
 /**
  * Says which states are allowed after a crash, for one writer in its own directory.
  *
- * The names and sizes must be those after some operation, no earlier than the last fsync that returned. A write may
- * have been cut short. Each byte must be one that the file held then or later, since data is overwritten in place.
+ * The names must be those after some operation, no earlier than the last fsync that returned. Written data is held in
+ * memory at first, so a file may lag behind them: as far back as its own last fsync, its last truncation, or the
+ * rename that put it in another file's place. Its size lies between what it was then and what it is, and each byte is
+ * one that the file has had since then. So a size that is ahead of its data shows as zeros that are not allowed.
  */
 const FOLDER = -1;
 
@@ -14,9 +16,9 @@ function written(before, offset, data) {
 }
 
 /** The state after an operation, or undefined if the operation does not apply. */
-export function next({ names, files }, operation) {
+export function next({ names, files, lagging }, operation) {
   const { kind, path, to } = operation;
-  const state = { names: new Map(names), files: new Map(files) };
+  const state = { names: new Map(names), files: new Map(files), lagging: new Map(lagging) };
   const id = names.get(path);
   const isFile = id !== undefined && id !== FOLDER;
   const hasParent = (child) =>
@@ -34,6 +36,7 @@ export function next({ names, files }, operation) {
       ? names.get(to) !== FOLDER && names.get(to) !== id
       : !names.has(to) && !to.startsWith(`${path}/`);
     if (id === undefined || !isOnto || !hasParent(to)) return undefined;
+    if (names.has(to)) state.lagging.delete(id);
     for (const moved of [path, ...below(path)]) {
       state.names.delete(moved);
       state.names.set(to + moved.slice(path.length), names.get(moved));
@@ -43,11 +46,13 @@ export function next({ names, files }, operation) {
   else if (kind === 'link') {
     if (names.has(to) || !hasParent(to)) return undefined;
     state.names.set(to, id);
-  } else if (kind === 'truncate') state.files.set(id, Buffer.concat([files.get(id)], operation.size));
-  else {
+  } else if (kind === 'truncate') {
+    state.files.set(id, Buffer.concat([files.get(id)], operation.size));
+    state.lagging.delete(id);
+  } else {
+    state.lagging.set(id, [...(state.lagging.get(id) ?? []), files.get(id)]);
     state.offset = kind === 'append' ? files.get(id).length : operation.offset;
     state.files.set(id, written(files.get(id), state.offset, operation.data));
-    state.writtenId = id;
   }
   return state;
 }
@@ -71,16 +76,9 @@ function matches(tree, [state, ...later]) {
     if (id === FOLDER) continue;
     if ((inodes.get(id) ?? found.ino) !== found.ino) return false;
     inodes.set(id, found.ino);
-    const size = state.files.get(id).length;
-    const mostSize = later[0]?.writtenId === id ? later[0].files.get(id).length : size;
-    if (found.data.length < size || found.data.length > mostSize) return false;
-    if (
-      !bytesAreAllowed(
-        found.data,
-        [state, ...later].map(({ files }) => files.get(id)),
-      )
-    )
-      return false;
+    const reached = [...(state.lagging?.get(id) ?? []), state.files.get(id)];
+    if (found.data.length < reached[0].length || found.data.length > reached.at(-1).length) return false;
+    if (!bytesAreAllowed(found.data, [...reached, ...later.map(({ files }) => files.get(id))])) return false;
   }
   return new Set(inodes.values()).size === inodes.size;
 }
@@ -118,7 +116,16 @@ export class Model {
   }
 
   noteDurable() {
-    this.allowed = [this.state];
+    this.allowed = [{ ...this.state, lagging: new Map() }];
+  }
+
+  /** An fsync of one file, or of the writer's folder if there is no such file. Other files may go on lagging. */
+  async fsync(paths, path) {
+    const id = this.state.names.get(path);
+    await paths.fs.sync(await paths.ino(id === undefined ? this.root : this.root + path));
+    const lagging = new Map(this.state.lagging);
+    lagging.delete(id);
+    this.allowed = [{ ...this.state, lagging }];
   }
 }
 

@@ -1,18 +1,22 @@
 /** Whole-stack scenarios for the journal's own rules. Each returns what went wrong, if anything did. */
 import { range } from '../../src/base/blocks.js';
-import { messageOf } from '../../src/base/errors.js';
+import { Random } from '../../src/sim/random.js';
 import { Paths, Rig } from '../support/rig.js';
 import { SEED } from '../support/seed.js';
-import { Tally } from './harness.js';
-import { ARRAY_CONFIGS, configOf, runRandom, runSequence } from './workloads.js';
+import { Harness, Tally } from './harness.js';
+import { Model } from './model.js';
+import { ARRAY_CONFIGS, configOf, runSequence } from './workloads.js';
 
-export async function appendsInPlace() {
+async function withoutLog(sequences) {
   const tally = new Tally();
-  for (const kinds of [['append'], ['append', 'append', 'append'], ['truncate']]) {
+  for (const kinds of sequences) {
     await runSequence(configOf('honest', 'ordered', 'nodcd'), tally, kinds, 1, { cutsPerWrite: 12, recoveryShare: 0 });
   }
-  return tally.failures[0];
+  return tally.failures;
 }
+
+export const appendsInPlace = () => withoutLog([['append'], ['append', 'append', 'append']]);
+export const truncatesInPlace = () => withoutLog([['truncate']]);
 
 /** Runs `work` on a volume with no free blocks but those that it frees, and returns the drives after a power cut. */
 async function onFullVolume(prepare, work) {
@@ -24,6 +28,7 @@ async function onFullVolume(prepare, work) {
   await rig.run(async () => {
     const session = await rig.mount({ noDcd: true });
     await work(new Paths(session.fs));
+    await session.fs.placer.placeAll();
     await session.volume.device.sync();
     await session.abandon();
   });
@@ -54,11 +59,19 @@ export async function reusesJournaledBlock() {
 /** An append's data lands, and its size does not. */
 export async function growsOverLostAppend() {
   const rig = await onFullVolume(
-    (paths) => paths.put('/a', Buffer.from('kept')),
+    (paths) => paths.put('/a', Buffer.from('kept')).then(() => paths.put('/spare', Buffer.from('x'))),
     (paths) => paths.write('/a', 4, Buffer.from('lost')),
   );
-  const found = await rig.with((paths) => paths.truncate('/a', 8).then(() => paths.read('/a')));
-  return found.equals(Buffer.from('kept\0\0\0\0')) ? undefined : 'bytes past the end came back';
+  const ways = {
+    truncate: (paths) => paths.truncate('/a', 8),
+    write: (paths) => paths.remove('/spare').then(() => paths.write('/a', 9000, Buffer.from('far'))),
+  };
+  const harms = [];
+  for (const [name, grow] of Object.entries(ways)) {
+    const found = await rig.reboot().with((paths) => grow(paths).then(() => paths.read('/a')));
+    if (found.toString('latin1', 0, 8) !== 'kept\0\0\0\0') harms.push(`bytes past the end came back after a ${name}`);
+  }
+  return harms;
 }
 
 /** Deletes and truncates files of more extents than a transaction holds, with a cut at every write. */
@@ -78,19 +91,51 @@ export async function freesHugeFiles() {
     noDcd: true,
   });
   for (const crashed of cuts.filter((_, index) => index % 2 === 0)) {
-    const check = async (paths) => {
-      const cut = await paths.stat('/cut');
-      if (cut.sizeBytes === 0 && (await paths.fs.usage()).freeBlocks !== free) throw new Error('space is lost');
-    };
-    const fault = await crashed.with(check).catch(messageOf);
-    if (fault || (await crashed.fsck()).code !== 0) return fault ?? 'fsck finds problems';
+    const losesSpace = async (paths) =>
+      (await paths.stat('/cut')).sizeBytes === 0 && (await paths.fs.usage()).freeBlocks !== free;
+    if (await crashed.with(losesSpace)) return 'space is lost';
+    if ((await crashed.fsck()).code !== 0) return 'fsck finds problems';
   }
   return undefined;
 }
 
-export async function migratesStripes() {
+/** Cuts the power at each write of `work`, on an array that holds one synced file. */
+async function onArray(work) {
+  const config = ARRAY_CONFIGS[1];
   const tally = new Tally();
-  const options = { operations: 15, mounts: 1, recoveryShare: 0, cutShare: 0.3, stopsAtFailure: true };
-  await runRandom(ARRAY_CONFIGS[1], tally, SEED, options).catch((error) => tally.failures.push(messageOf(error)));
-  return tally.failures[0];
+  const rig = await Rig.format(config.shape, { ...config.drive, cacheBytes: 2 ** 22 }, SEED);
+  const model = new Model('/w');
+  const harness = new Harness(config, tally, `array seed=${SEED}`, {
+    recoveryShare: 0,
+    cutsPerWrite: 2,
+    stopsAtFailure: true,
+  });
+  await rig.run(async () => {
+    const session = await rig.mount(config.mount);
+    const paths = new Paths(session.fs);
+    await paths.mkdir('/w');
+    await model.perform(paths, { kind: 'create', path: '/a' });
+    await model.perform(paths, { kind: 'append', path: '/a', data: new Random('old').bytes(40_000) });
+    await model.fsync(paths, '/a');
+    harness.watch(rig, [model]);
+    await work(paths, model, session.volume.tiers);
+    await session.abandon();
+  });
+  await harness.verifyAll();
+  return tally.failures;
+}
+
+export function migratesStripes() {
+  return onArray(async (paths, _model, { controls, geometry }) => {
+    const stripes = (await controls.map(0, geometry.logicalStripes)).map(({ stripe }) => stripe);
+    await controls.migrate(stripes, 'raid5');
+    await paths.fs.sync();
+  });
+}
+
+export function overwritesMirror() {
+  return onArray(async (paths, model) => {
+    await model.perform(paths, { kind: 'write', path: '/a', offset: 0, data: new Random('new').bytes(40_000) });
+    await model.fsync(paths, '/a');
+  });
 }

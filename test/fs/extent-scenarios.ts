@@ -1,11 +1,11 @@
-/** Deep extent trees against a file kept in one buffer. Each scenario returns what went wrong, if anything did. */
+/** Deep extent trees against a file kept in one buffer. */
 import { createHash } from 'node:crypto';
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { BLOCK_BYTES, range, splitRun } from '../../src/base/blocks.js';
 import { FileData } from '../../src/fs/file-data.js';
 import { Random } from '../../src/sim/random.js';
-import { checkExport, debugfs, scenario } from '../ext4/e2fsprogs.js';
+import { checkExport, debugfs } from '../ext4/e2fsprogs.js';
 import { Rig } from '../support/rig.js';
 import { SEED } from '../support/seed.js';
 
@@ -81,7 +81,7 @@ function nodesByLevel(box) {
   return counts;
 }
 
-export const followsModel = scenario(async (box) => {
+export async function followsModel(box) {
   const base = await Rig.format({ dataBlocks: 10_000, logBlocks: 1024 });
   const start = new Model();
   const ino = await base.with(async (paths) => {
@@ -121,10 +121,10 @@ export const followsModel = scenario(async (box) => {
     expect(box.sh("debugfs -R 'cat /file' export.img | sha1sum"), 'as debugfs reads it').to.contain(digest);
   });
   await fc.assert(property, { seed: SEED, numRuns: 3, endOnFailure: true });
-});
+}
 
 /** The extents are unwritten, and mapped many to a step, because an index block fills only after 115,600 of them. */
-export const splitsIndexBlocks = scenario(async (box) => {
+export async function splitsIndexBlocks(box) {
   const rig = await Rig.format({ dataBlocks: 4 * 32768, blocksPerGroup: 32768, logBlocks: 2048 });
   const logicals = range(NODE_ENTRIES ** 2).map((index) => 4 * index);
   const between = new Random(SEED).shuffled(logicals.filter((_, index) => index % 400 === 0)).map((at) => at + 2);
@@ -153,4 +153,4 @@ export const splitsIndexBlocks = scenario(async (box) => {
   });
   await checkExport(box, rig);
   expect(nodesByLevel(box)).to.deep.equal([]);
-});
+}

@@ -1,11 +1,10 @@
-import { itHoldsOnlyWith } from '../support/mutant.js';
 import { useSandbox } from '../support/sandbox.js';
+import { followsModel, splitsIndexBlocks } from './extent-scenarios.js';
 
 describe('an extent tree of two levels', () => {
-  const SCENARIOS = 'test/fs/extent-scenarios.ts';
-  useSandbox('e2fsck', 'debugfs');
+  const box = useSandbox('e2fsck', 'debugfs');
 
-  itHoldsOnlyWith('reads as its model through writes, punches, zeroing and truncation', SCENARIOS, 'followsModel', {});
+  it('reads as its model through writes, punches, zeroing and truncation', () => followsModel(box));
 
-  itHoldsOnlyWith('splits its index blocks, and gives every block back', SCENARIOS, 'splitsIndexBlocks', {});
+  it('splits its index blocks, and gives every block back', () => splitsIndexBlocks(box));
 });

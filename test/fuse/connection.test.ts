@@ -11,7 +11,7 @@ function fakeKernel() {
   const ends = new Int32Array(2);
   const SEQPACKET_NONBLOCK = 5 | fs.constants.O_NONBLOCK;
   c.socketpair()(1, SEQPACKET_NONBLOCK, 0, ends);
-  const connection = new Connection(ends[0], Capability.PosixAcl | Capability.WritebackCache);
+  const connection = new Connection(ends[0], Capability.PosixAcl | Capability.ReadDirPlus);
   const started = connection.serve({});
   const ask = async (opcode, body = Buffer.alloc(0)) => {
     fs.writeSync(ends[1], Buffer.concat([InHeader.encode({ opcode, uniqueLow: 7, uniqueHigh: 0xfffffff0 }), body]));

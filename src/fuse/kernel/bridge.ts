@@ -9,21 +9,22 @@ import { Errno } from '../../base/errors.js';
 import { isDotName, MAX_NAME_BYTES } from '../../ext4/dirent.js';
 import { FileType } from '../../ext4/inode.js';
 import type { Filesystem } from '../../fs/filesystem.js';
-import type { AttributeChanges, NewInode, RenameMode } from '../../fs/types.js';
+import type { AttributeChanges, NewInode, ReadOptions, RenameMode } from '../../fs/types.js';
 import { BODY, type Connection, type Handlers, NO_REPLY, type Reply, type Request } from './connection.js';
 import { ioctlHandler } from './ioctls.js';
 import * as wire from './protocol.js';
 import { Capability, Opcode, SetAttrField } from './protocol.js';
 import { attrReply, direntsReply, entryReply, fittingEntries, inoOf, statxReply } from './replies.js';
-import { Writeback } from './writeback.js';
 
+/**
+ * Two are left out on purpose. With the writeback cache, a write would return before it has its space. With
+ * asynchronous direct I/O, the kernel neither syncs after such a write nor drops the pages that were read meanwhile.
+ */
 export const FILESYSTEM_CAPABILITIES =
   Capability.ExportSupport |
   Capability.DontMask |
   Capability.ReadDirPlus |
   Capability.ReadDirPlusAuto |
-  Capability.AsyncDirectIo |
-  Capability.WritebackCache |
   Capability.ParallelDirOps |
   Capability.PosixAcl |
   Capability.CacheSymlinks |
@@ -31,10 +32,14 @@ export const FILESYSTEM_CAPABILITIES =
   Capability.ExtendedSetXattr;
 
 export interface BridgeOptions {
-  /** Makes everything durable. */
-  sync(): Promise<void>;
+  /** Makes everything durable, or with an inode all but the data of other files. */
+  sync(ino?: number): Promise<void>;
   /** The mount has `sync` or `dirsync`. */
   syncsNames: boolean;
+  /** The mount has `sync`. The kernel follows each write with an fsync itself, but no other change. */
+  syncsChanges: boolean;
+  /** The mount has `strictatime`, so what was cached before an open must be read again. */
+  seesEveryReader: boolean;
 }
 
 const RENAME_MODES: Record<number, RenameMode> = { 0: 'replace', 1: 'noReplace', 2: 'exchange', 4: 'whiteout' };
@@ -43,6 +48,17 @@ const FALLOCATE_ACTIONS = { 0: 'allocate', 2: 'punch', 16: 'zero' } as const;
 const XATTR_CREATE = 1;
 const XATTR_REPLACE = 2;
 const SEEK_DATA = 3;
+
+/** An open that is answered without `OPEN_KEEP_CACHE` makes the kernel drop what it has of the file or the listing. */
+const UNCACHED_OPENS: Handlers = {
+  [Opcode.Open]: () => wire.OpenOut.encode({}),
+  [Opcode.OpenDir]: () => wire.OpenOut.encode({}),
+  [Opcode.ReleaseDir]: () => undefined,
+};
+
+function readOptions(openFlags: number): ReadOptions | undefined {
+  return openFlags & fs.constants.O_NOATIME ? { keepsAtime: true } : undefined;
+}
 
 function nameAt({ data }: Request, at: number): Buffer {
   return data.subarray(at, data.indexOf(0, at));
@@ -91,15 +107,22 @@ function xattrReply(request: Request, value: Buffer): Reply {
 }
 
 export function bridge(filesystem: Filesystem, connection: Connection, options: BridgeOptions): Handlers {
-  const writeback = new Writeback(filesystem, connection);
   const has = (capability: Capability): boolean => (connection.capabilities & capability) !== 0;
-  const sync = (): Promise<undefined> => options.sync() as Promise<undefined>;
-  const named = <T>(change: Promise<T>): Promise<T> =>
-    options.syncsNames ? change.then((result) => sync().then(() => result)) : change;
+  const sync = ({ node }: Request): Promise<undefined> => options.sync(inoOf(node)) as Promise<undefined>;
+  const durably = async <T>(request: Request, change: Promise<T>): Promise<T> => {
+    const result = await change;
+    await sync(request);
+    return result;
+  };
+  const named = <T>(request: Request, change: Promise<T>): Promise<T> =>
+    options.syncsNames ? durably(request, change) : change;
+  const changed = <T>(request: Request, change: Promise<T>): Promise<T> =>
+    options.syncsChanges ? durably(request, change) : change;
   const done = (change: Promise<void>): Promise<Reply> => change as Promise<undefined>;
 
   const create = (request: Request, nameOffset: number, spec: Omit<NewInode, 'uid' | 'gid'>): Promise<Reply> =>
     named(
+      request,
       filesystem.create(inoOf(request.node), nameAt(request, nameOffset), {
         ...spec,
         uid: request.uid,
@@ -115,16 +138,16 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
       parent: inoOf(wire.RenameIn.at(request.data, BODY).newParent),
       name: nameAt(request, namesAt + from.name.length + 1),
     };
-    const reparented = await named(filesystem.rename({ from, to, mode, uid: request.uid, gid: request.gid }));
+    const reparented = await named(request, filesystem.rename({ from, to, mode, uid: request.uid, gid: request.gid }));
     // The kernel caches listings, and does not expect a move to change the moved directory's own.
     for (const ino of reparented) await connection.invalidate(ino, 0);
     return undefined;
   };
 
   const list = async (request: Request, isPlus: boolean): Promise<Reply> => {
-    const { offset, sizeBytes } = wire.ReadIn.at(request.data, BODY);
+    const { offset, sizeBytes, openFlags } = wire.ReadIn.at(request.data, BODY);
     const entries = fittingEntries(
-      await filesystem.list(inoOf(request.node), offset, sizeBytes / (isPlus ? 160 : 32)),
+      await filesystem.list(inoOf(request.node), offset, sizeBytes / (isPlus ? 160 : 32), readOptions(openFlags)),
       sizeBytes,
       isPlus,
     );
@@ -137,6 +160,7 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
   };
 
   return {
+    ...(options.seesEveryReader ? UNCACHED_OPENS : {}),
     [Opcode.Lookup]: (request) => filesystem.lookUp(inoOf(request.node), nameAt(request, BODY)).then(entryReply),
     [Opcode.Forget]: ({ node, data }) => {
       filesystem.release(inoOf(node), wire.ForgetIn.at(data, BODY).lookups);
@@ -152,15 +176,11 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
       }
       return NO_REPLY;
     },
-    [Opcode.GetAttr]: ({ node, data }) => {
-      if (wire.GetAttrIn.at(data, BODY).flags & wire.GETATTR_BY_HANDLE) writeback.stopRunawayWriter(node);
-      return filesystem.attributes(inoOf(node)).then(attrReply);
-    },
+    [Opcode.GetAttr]: ({ node }) => filesystem.attributes(inoOf(node)).then(attrReply),
     [Opcode.Statx]: ({ node }) => filesystem.attributes(inoOf(node)).then(statxReply),
     [Opcode.SetAttr]: (request) => {
       const changes = attributeChanges(request, has(Capability.KillPrivilegesV2));
-      if (changes.sizeBytes !== undefined) writeback.forgive(request.node);
-      return filesystem.setAttributes(inoOf(request.node), changes).then(attrReply);
+      return changed(request, filesystem.setAttributes(inoOf(request.node), changes)).then(attrReply);
     },
     [Opcode.ReadLink]: ({ node }) => filesystem.readLink(inoOf(node)),
     [Opcode.Symlink]: (request) =>
@@ -182,60 +202,56 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
       return Buffer.concat([entryReply(attributes), wire.OpenOut.encode({ flags: wire.OPEN_KEEP_CACHE })]);
     },
     [Opcode.Release]: () => undefined,
-    [Opcode.Unlink]: (request) => done(named(filesystem.remove(inoOf(request.node), nameAt(request, BODY), false))),
-    [Opcode.Rmdir]: (request) => done(named(filesystem.remove(inoOf(request.node), nameAt(request, BODY), true))),
+    [Opcode.Unlink]: (request) =>
+      done(named(request, filesystem.remove(inoOf(request.node), nameAt(request, BODY), false))),
+    [Opcode.Rmdir]: (request) =>
+      done(named(request, filesystem.remove(inoOf(request.node), nameAt(request, BODY), true))),
     [Opcode.Rename]: (request) => rename(request, BODY + wire.RenameIn.sizeBytes, 0),
     [Opcode.Rename2]: (request) =>
       rename(request, BODY + wire.Rename2In.sizeBytes, wire.Rename2In.at(request.data, BODY).flags),
     [Opcode.Link]: (request) => {
       const ino = inoOf(wire.LinkIn.at(request.data, BODY).node);
-      return named(filesystem.link(ino, inoOf(request.node), nameAt(request, BODY + wire.LinkIn.sizeBytes))).then(
-        entryReply,
-      );
+      return named(
+        request,
+        filesystem.link(ino, inoOf(request.node), nameAt(request, BODY + wire.LinkIn.sizeBytes)),
+      ).then(entryReply);
     },
     [Opcode.ReadDir]: (request) => list(request, false),
     [Opcode.ReadDirPlus]: (request) => list(request, true),
 
     [Opcode.Read]: (request) => {
-      const { offset, sizeBytes } = wire.ReadIn.at(request.data, BODY);
-      return connection.replyWithData(request, sizeBytes, (into) => filesystem.read(request.node, offset, into));
+      const { offset, sizeBytes, openFlags } = wire.ReadIn.at(request.data, BODY);
+      const fill = (into: Buffer): Promise<number> =>
+        filesystem.read(request.node, offset, into, readOptions(openFlags));
+      return connection.replyWithData(request, sizeBytes, fill);
     },
     [Opcode.Write]: async (request) => {
       const { offsetBytes, sizeBytes, flags } = wire.WriteIn.at(request.data, BODY);
       const data = request.data.subarray(BODY + wire.WriteIn.sizeBytes, BODY + wire.WriteIn.sizeBytes + sizeBytes);
-      if (flags & wire.WRITE_FROM_CACHE) await writeback.write(request.node, offsetBytes, data);
-      else {
-        const dropPrivileges =
-          flags & wire.WRITE_KILLS_PRIVILEGES ? (gid: number): boolean => isInGroup(request, gid) : undefined;
-        return wire.SizeOut.encode({
-          sizeBytes: await filesystem.write(request.node, offsetBytes, data, { mtime: 'now', dropPrivileges }),
-        });
-      }
-      return wire.SizeOut.encode({ sizeBytes });
+      const keepsGroup = flags & wire.WRITE_KILLS_PRIVILEGES ? (gid: number) => isInGroup(request, gid) : undefined;
+      const acceptedBytes = await filesystem.write(request.node, offsetBytes, data, { keepsGroup });
+      // These are pages of a mapping, and for them the kernel would take a short count for success.
+      if (flags & wire.WRITE_FROM_CACHE && acceptedBytes < sizeBytes) throw new Errno('ENOSPC');
+      return wire.SizeOut.encode({ sizeBytes: acceptedBytes });
     },
-    [Opcode.Fallocate]: ({ node, data }) => {
+    [Opcode.Fallocate]: (request) => {
+      const { node, data } = request;
       const { offsetBytes, lengthBytes, mode } = wire.FallocateIn.at(data, BODY);
       const action = FALLOCATE_ACTIONS[(mode & ~FALLOCATE_KEEP_SIZE) as keyof typeof FALLOCATE_ACTIONS];
       if (!action) throw new Errno('EOPNOTSUPP');
-      return done(
-        filesystem.changeSpace(node, {
-          action,
-          offsetBytes,
-          lengthBytes,
-          keepSize: (mode & FALLOCATE_KEEP_SIZE) !== 0,
-        }),
-      );
+      const keepSize = (mode & FALLOCATE_KEEP_SIZE) !== 0;
+      return done(changed(request, filesystem.changeSpace(node, { action, offsetBytes, lengthBytes, keepSize })));
     },
     [Opcode.Lseek]: async ({ node, data }) => {
       const { offsetBytes, whence } = wire.LseekIn.at(data, BODY);
       return wire.LseekOut.encode({
-        offsetBytes: await writeback.seek(node, offsetBytes, whence === SEEK_DATA ? 'data' : 'hole'),
+        offsetBytes: await filesystem.seek(node, offsetBytes, whence === SEEK_DATA ? 'data' : 'hole'),
       });
     },
     [Opcode.Ioctl]: ioctlHandler(filesystem, connection),
     [Opcode.Fsync]: sync,
     [Opcode.FsyncDir]: sync,
-    [Opcode.SyncFs]: sync,
+    [Opcode.SyncFs]: () => done(options.sync()),
     [Opcode.StatFs]: async () =>
       wire.StatFsOut.encode({
         ...(await filesystem.usage()),
@@ -265,8 +281,9 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
         mustReplace: (given.flags & XATTR_REPLACE) !== 0,
         dropSetgid: isExtended && (given.extendedFlags & 1) !== 0,
       };
-      return done(filesystem.setXattr(inoOf(request.node), name, value, flags));
+      return done(changed(request, filesystem.setXattr(inoOf(request.node), name, value, flags)));
     },
-    [Opcode.RemoveXattr]: (request) => done(filesystem.setXattr(inoOf(request.node), nameAt(request, BODY), undefined)),
+    [Opcode.RemoveXattr]: (request) =>
+      done(changed(request, filesystem.setXattr(inoOf(request.node), nameAt(request, BODY), undefined))),
   };
 }

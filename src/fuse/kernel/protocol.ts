@@ -32,7 +32,9 @@ export enum Opcode {
   ListXattr = 23,
   RemoveXattr = 24,
   Init = 26,
+  OpenDir = 27,
   ReadDir = 28,
+  ReleaseDir = 29,
   FsyncDir = 30,
   Interrupt = 36,
   Destroy = 38,
@@ -55,7 +57,6 @@ export enum Capability {
   ReadDirPlus = 1 << 13,
   ReadDirPlusAuto = 1 << 14,
   AsyncDirectIo = 1 << 15,
-  WritebackCache = 1 << 16,
   ParallelDirOps = 1 << 18,
   PosixAcl = 1 << 20,
   MaxPages = 1 << 22,
@@ -78,7 +79,6 @@ export enum SetAttrField {
   KillPrivileges = 1 << 11,
 }
 
-export const GETATTR_BY_HANDLE = 1;
 export const WRITE_FROM_CACHE = 1;
 export const WRITE_KILLS_PRIVILEGES = 4;
 export const OPEN_DIRECT_IO = 1;
@@ -155,7 +155,6 @@ export const StatxOut = struct(288, {
 export const ForgetIn = struct(8, { lookups: u64(0) });
 export const BatchForgetIn = struct(8, { count: u32(0) });
 export const ForgetOne = struct(16, { node: u64(0), lookups: u64(8) });
-export const GetAttrIn = struct(16, { flags: u32(0) });
 export const SetAttrIn = struct(88, {
   valid: u32(0),
   sizeBytes: u64(16),
@@ -176,8 +175,8 @@ export const RenameIn = struct(8, { newParent: u64(0) });
 export const Rename2In = struct(16, { newParent: u64(0), flags: u32(8) });
 export const LinkIn = struct(8, { node: u64(0) });
 export const OpenOut = struct(16, { flags: u32(8) });
-export const ReadIn = struct(40, { offset: u64(8), sizeBytes: u32(16) });
-export const WriteIn = struct(40, { offsetBytes: u64(8), sizeBytes: u32(16), flags: u32(20) });
+export const ReadIn = struct(40, { offset: u64(8), sizeBytes: u32(16), openFlags: u32(32) });
+export const WriteIn = struct(40, { offsetBytes: u64(8), sizeBytes: u32(16), flags: u32(20), openFlags: u32(32) });
 export const SizeOut = struct(8, { sizeBytes: u32(0) });
 export const GetXattrIn = struct(8, { sizeBytes: u32(0) });
 /** Without `ExtendedSetXattr` it ends after the first eight bytes. */
