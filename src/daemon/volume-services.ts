@@ -62,7 +62,7 @@ export async function filesystemService(volumeName: string, options: MountOption
     reportMode(volume, options, report);
     const commands = new VolumeCommands(volume, files, options.session.readOnly ?? false);
     const latencies = new Latencies();
-    const sync = (): Promise<void> => latencies.time(fs.sync());
+    const sync = (ino?: number): Promise<void> => latencies.time(fs.sync(ino));
     volume.rebuilder?.resumeInBackground();
     return {
       mount: (target, close) => {

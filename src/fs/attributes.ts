@@ -13,7 +13,7 @@ import { Xattrs } from './xattrs.js';
 const GROUP_EXECUTE = 0o010;
 const DAY_SEC = 24 * 3600;
 
-function dropPrivileges(inode: Inode, keepsGroup: (gid: number) => boolean): void {
+export function dropPrivileges(inode: Inode, keepsGroup: (gid: number) => boolean): void {
   const { mode, gid } = inode.raw;
   if (inode.isDirectory || !(mode & (SETUID | SETGID))) return;
   // Without group execute, setgid grants nothing, and members of the group leave it be.

@@ -115,6 +115,7 @@ function finishSome(inode: Inode): void {
     else orphans.remove(inode);
     return;
   }
+  inode.operation.step.onSuccess(() => inode.operation.core.held.drop(inode.ino));
   if (hasBlocks(inode.raw) && !tree.release(0, Infinity)) return;
   new XattrBlock(inode).release();
   orphans.remove(inode);

@@ -37,6 +37,7 @@ async function crashedRig(journalsData) {
     await paths.remove('/gone/file');
     await paths.remove('/gone', true);
     await paths.put('/reuser', REUSER);
+    await paths.fs.sync();
     await paths.remove('/spare', true);
     await paths.create('/link', { ...FILE, mode: FileType.Symlink | 0o777, target: TARGET });
     for (const index of range(6)) await paths.create(`/kept/${index}`).then(() => paths.fs.sync());
