@@ -1,6 +1,7 @@
 /**
  * Coerced Cache Eviction: makes `sync()` real on a drive that ignores flushes, by writing enough to the flushzone
- * to push every earlier write out of the drive's cache. From below it needs only that writes arrive in order.
+ * to push every earlier write out of the drive's cache. From below it needs only that no write passes
+ * a flush or the noise.
  */
 import createDebug from 'debug';
 import { InFlight, SharedRounds } from '../base/async.js';
@@ -18,8 +19,8 @@ const debug = createDebug('dcdfs:cce');
 
 interface Eviction {
   targets: Footprint;
-  /** New blocks that the real workload has written since the targets. */
-  creditBlocks: number;
+  /** New blocks that the real workload has written behind the targets. It is there once no write can pass those. */
+  credit?: { blocks: number };
   done: Promise<void>;
 }
 
@@ -58,12 +59,12 @@ export class Cce implements BlockDevice {
   async write(block: number, data: Buffer): Promise<void> {
     const run = { start: block, count: blocksIn(data) };
     while (this.eviction?.targets.isRenewedBy(run) && protections.isOn('targets-rest')) await this.eviction.done;
-    const { eviction } = this;
+    const credit = this.eviction?.credit;
     const newBlocks = this.unevicted.add(run);
     this.lastMark?.noteWrite(run);
     this.rounds.noteChange();
     await this.writing.track(this.drive.write(block, data));
-    if (eviction) eviction.creditBlocks += newBlocks;
+    if (credit) credit.blocks += newBlocks;
   }
 
   /** Dropping a cached block frees room in the cache, which would undo part of an eviction under way. */
@@ -110,7 +111,7 @@ export class Cce implements BlockDevice {
 
   private startEviction(): Promise<void> {
     const { lastMark } = this;
-    const eviction: Eviction = { targets: this.takeUnevicted(), creditBlocks: 0, done: Promise.resolve() };
+    const eviction: Eviction = { targets: this.takeUnevicted(), done: Promise.resolve() };
     this.eviction = eviction;
     eviction.done = this.evict(eviction)
       .then(() => {
@@ -126,10 +127,9 @@ export class Cce implements BlockDevice {
     const { clock } = this.environment;
     const startMs = clock.nowMs();
     await this.writing.settled();
-    // Credit counts only from here, where every target is ahead of any later write.
-    eviction.creditBlocks = 0;
+    eviction.credit = { blocks: 0 };
     await this.drive.sync();
-    await this.writeWorkload(eviction.creditBlocks);
+    await this.writeWorkload(eviction.credit.blocks);
     await this.drive.sync();
     this.stats.count++;
     this.stats.totalMs += clock.nowMs() - startMs;

@@ -7,7 +7,7 @@
  * all that relies on it, so a drive that ignores the flush loses only a tail of the log.
  */
 import { all, SharedRounds } from '../base/async.js';
-import { blockAt, blocksIn, type Run, splitRun } from '../base/blocks.js';
+import { blockAt, blocksIn, type Run, splitRun, sum } from '../base/blocks.js';
 import { ignore, Refusal } from '../base/errors.js';
 import { IdleWorker } from '../base/idle.js';
 import { protections } from '../base/protections.js';
@@ -18,6 +18,7 @@ import { EvictionTimer } from './eviction-timer.js';
 import { logGeometry } from './format.js';
 import { Log } from './log.js';
 import { SlotState } from './log-map.js';
+import { readMixed } from './mixed-read.js';
 import { LogRecovery, type Salvage } from './recovery.js';
 
 export interface LazyOptions {
@@ -125,16 +126,11 @@ export class Dcd implements BlockDevice {
 
   async read(block: number, into: Buffer): Promise<void> {
     if (this.log.map.pendingBlocks === 0) return this.home.read(block, into);
-    const reads: Promise<void>[] = [];
-    for (const { start, count, slot } of this.log.map.locate({ start: block, count: blocksIn(into) })) {
-      const part = blockAt(into, start - block, count);
-      if (slot === undefined) reads.push(this.home.read(start, part));
-      else {
-        reads.push(this.log.read({ start: slot, count }, part));
-        this.counters.logReadBlocks += count;
-      }
-    }
-    await all(reads);
+    const parts = this.log.map.locate({ start: block, count: blocksIn(into) });
+    const logged = parts.filter(({ slot }) => slot !== undefined);
+    if (logged.length === 0) return this.home.read(block, into);
+    this.counters.logReadBlocks += sum(logged.map(({ count }) => count));
+    await readMixed({ log: this.log, home: this.home }, parts, into);
   }
 
   async write(block: number, data: Buffer, hint?: WriteHint): Promise<void> {

@@ -16,6 +16,11 @@ export interface LoggedBlock {
   value: number;
 }
 
+/** Home blocks that are pending in consecutive slots from `slot`, or are current at home if there is none. */
+export interface Part extends Run {
+  slot: number | undefined;
+}
+
 /** Where in the log the newest copy of each home block lies. */
 export class LogMap {
   readonly slotOf = new Map<number, number>();
@@ -94,9 +99,9 @@ export class LogMap {
       .sort((a, b) => this.recency[a] - this.recency[b]);
   }
 
-  /** Splits a run of home blocks into parts: each is current at home, or pending in consecutive slots from `slot`. */
-  locate(run: Run): (Run & { slot: number | undefined })[] {
-    const parts: (Run & { slot: number | undefined })[] = [];
+  /** Splits a run of home blocks by where they are current. */
+  locate(run: Run): Part[] {
+    const parts: Part[] = [];
     for (let block = run.start; block < run.start + run.count; block++) {
       const known = this.slotOf.get(block);
       const slot = known !== undefined && this.state[known] === SlotState.Pending ? known : undefined;

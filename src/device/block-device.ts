@@ -29,6 +29,8 @@ export interface BlockDevice {
   /** When no copy passes `accept`, the read still succeeds, and the caller finds out by checking the result. */
   read(block: number, into: Buffer, accept?: Accept): Promise<void>;
   write(block: number, data: Buffer, hint?: WriteHint): Promise<void>;
+  /** Puts one write, and no other, on the medium. Only a drive has it, and only where it is quicker than a sync. */
+  writeDurably?(block: number, data: Buffer): Promise<void>;
   /** Gives up the blocks' contents. It is ordered like a write, and what they read as afterwards is undefined. */
   discard(block: number, count: number): Promise<void>;
   /** No later write may survive a crash unless all earlier ones do. */

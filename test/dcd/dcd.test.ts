@@ -11,9 +11,10 @@ import { foreground, readBlocks, slice } from '../../src/device/block-device.js'
 import { seededEnvironment } from '../../src/sim/clocks.js';
 import { SimulatedDrive } from '../../src/sim/drive.js';
 import { MemoryMedium } from '../../src/sim/medium.js';
+import { Random } from '../../src/sim/random.js';
 import { itHolds } from '../support/controls.js';
 import { failureOf, SEED } from '../support/seed.js';
-import { Bench, crashTwice, forgeHeader, loseSealedPayload, randomCrashes, stamped } from './scenarios.js';
+import { Bench, crashTwice, forgeHeader, LAZY, loseSealedPayload, randomCrashes, stamped } from './scenarios.js';
 
 describe('the DCD log', () => {
   const LOST = /: a synced write is lost/;
@@ -31,6 +32,40 @@ describe('the DCD log', () => {
     { without: 'no-bypass-of-logged', harm: EITHER },
     { without: 'no-bypass-of-discard', harm: EITHER },
     { without: 'discard-after-durable', harm: EITHER },
+  ]);
+
+  const lazyCrashes = () => randomCrashes({ lazy: LAZY });
+  itHolds('keeps the order of all writes, and the older ones, in lazy mode on drives that lie', lazyCrashes, [
+    {
+      without: 'flushed-is-not-durable',
+      harm: /: damage: record \d+ of the DCD log|, and one ordered after it is not/,
+    },
+    { without: 'evict-on-timer', harm: LOST },
+    { without: 'durable-before-destage', harm: REORDERED },
+    { without: 'home-before-anchor', harm: EITHER },
+    { without: 'order-before-bypass', harm: REORDERED },
+    { without: 'sync-orders', harm: REORDERED },
+    { without: 'sync-after-bypass', harm: EITHER },
+    { without: 'discard-after-durable', harm: EITHER },
+  ]);
+
+  const reusesLog = async () => {
+    const bench = await Bench.open(undefined, { lazy: LAZY });
+    const random = new Random(SEED);
+    const cuts = [];
+    await bench.clock.run(bench.dcd.write(0, stamped(1, 40)).then(() => bench.dcd.makeDurable()));
+    bench.drives[0].onChange = () => cuts.push(bench.crashImage(random));
+    for (const block of range(120))
+      await bench.clock.run(bench.dcd.write(50 + (block % 40), stamped(2)).then(() => bench.dcd.sync()));
+    for (const media of cuts) {
+      const { dcd } = await Bench.open(media, { readOnly: true });
+      if (!(await readBlocks(dcd, 0, 40)).equals(stamped(1, 40))) return 'a durable write is lost';
+    }
+  };
+  const damageAsHarm = (scenario) => () =>
+    scenario().catch((error) => (error instanceof Damage ? `damage: ${error.message}` : Promise.reject(error)));
+  itHolds('reuses its space in lazy mode only once the anchor is evicted', damageAsHarm(reusesLog), [
+    { without: 'anchor-before-reuse', harm: /^damage: (block \d+ of the DCD log fails its checksum|both anchors)/ },
   ]);
 
   itHolds('never revives records from beyond an earlier break', crashTwice, [
@@ -115,6 +150,56 @@ describe('the DCD log', () => {
     expect(bench.drives[1].counters.writes).to.equal(0);
     await bench.idle(2000);
     expect(bench.drives[1].counters).to.include({ writes: 1, writtenBytes: 4 * 4096 });
+  });
+
+  it('destages what it has just written without reading it back, and the rest from the drive', async () => {
+    const bench = await Bench.open();
+    await bench.clock.run(bench.dcd.write(0, stamped(1, 10)).then(() => bench.dcd.sync()));
+    const later = await Bench.open(bench.crashImage());
+    for (const [{ clock, dcd, drives }, readsBack] of [
+      [bench, false],
+      [later, true],
+    ]) {
+      const before = drives[0].counters.reads;
+      await clock.run(dcd.drain());
+      expect(drives[0].counters.reads > before).to.equal(readsBack);
+      expect((await readBlocks(drives[1], 0, 10)).equals(stamped(1, 10))).to.equal(true);
+    }
+  });
+
+  it('does not destage between the reads of a reader, even when nearly full, but does afterwards', async () => {
+    const bench = await Bench.open();
+    await bench.clock.run(readBlocks(bench.device, 90));
+    await bench.clock.run(bench.device.write(0, stamped(1, 43)).then(() => bench.device.sync()));
+    expect(bench.dcd.stats.fill).to.equal(0.75);
+    for (const _ of range(100)) await bench.idle(50).then(() => readBlocks(bench.device, 90));
+    expect(bench.drives[1].counters.writes).to.equal(0);
+    await bench.idle(5000);
+    expect(bench.dcd.stats.pendingBlocks).to.equal(0);
+  });
+
+  it('sends bulk home once however small its writes, and makes it durable with one flush', async () => {
+    const { clock, dcd, drives } = await Bench.open();
+    const before = drives[1].counters.flushes;
+    for (const block of range(20)) await clock.run(dcd.write(block, stamped(1), 'bulk'));
+    await clock.run(dcd.order());
+    expect(dcd.stats).to.include({ bypassedBlocks: 20, appendedBlocks: 0 });
+    expect(drives[1].counters.flushes - before).to.equal(1);
+  });
+
+  it('reads home in one request around logged blocks, unless one of those has a bad sector there', async () => {
+    const { clock, dcd, drives } = await Bench.open();
+    await clock.run(dcd.write(0, stamped(1, 9), 'bulk'));
+    for (const block of [2, 5]) await dcd.write(block, stamped(2));
+    const stamps = async () => {
+      const data = await clock.run(readBlocks(dcd, 0, 9));
+      return range(9)
+        .map((block) => data.readUInt32LE(4096 * block))
+        .join('');
+    };
+    expect([await stamps(), drives[1].counters.reads]).to.deep.equal(['112112111', 1]);
+    drives[1].spoil(5);
+    expect(await stamps()).to.equal('112112111');
   });
 
   for (const [title, syncIsCostly, seeks] of [

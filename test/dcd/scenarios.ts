@@ -6,7 +6,7 @@ import { Activity } from '../../src/base/idle.js';
 import { Dcd } from '../../src/dcd/dcd.js';
 import { EntryKind, entryAt, RECORD_MAGIC, RecordHeader } from '../../src/dcd/format.js';
 import { DESTAGE_POLICIES } from '../../src/dcd/policies.js';
-import { foreground, readBlocks } from '../../src/device/block-device.js';
+import { foreground, readBlocks, slice } from '../../src/device/block-device.js';
 import { seededEnvironment } from '../../src/sim/clocks.js';
 import { SimulatedDrive } from '../../src/sim/drive.js';
 import { MemoryMedium } from '../../src/sim/medium.js';
@@ -22,6 +22,14 @@ export function stamped(stamp, count = 1) {
   return data;
 }
 
+export const LAZY = { commitMs: 1000, evictionCostBlocks: 1, mark: () => async () => false };
+
+/** A drive that ignores every plain flush, and that an eviction empties without fail. */
+const lying = (drive) => ({
+  ...slice(drive, { start: 0, count: drive.blockCount }),
+  sync: async (hint) => (hint === 'flush-only' ? undefined : drive.sync()),
+});
+
 export class Bench {
   /** The log and the home area are on drives of their own, so that a flush of one does nothing for the other. */
   static async open(media, options = {}) {
@@ -33,7 +41,8 @@ export class Bench {
     );
     if (!media) await Dcd.format(bench.drives[0], CRC_SEED);
     const activity = new Activity(clock);
-    bench.dcd = await clock.run(Dcd.open(...bench.drives, { seed: CRC_SEED, activity, bypassBlocks: 4, ...options }));
+    const devices = options.lazy ? bench.drives.map(lying) : bench.drives;
+    bench.dcd = await clock.run(Dcd.open(...devices, { seed: CRC_SEED, activity, bypassBlocks: 4, ...options }));
     bench.device = foreground(bench.dcd, activity);
     return bench;
   }
@@ -90,9 +99,9 @@ async function violation(media, history, synced) {
   }
 }
 
-async function randomRun(seed) {
+async function randomRun(seed, lazy) {
   const random = new Random(seed);
-  const bench = await Bench.open(undefined, { policy: DESTAGE_POLICIES[seed % 3] });
+  const bench = await Bench.open(undefined, { policy: DESTAGE_POLICIES[seed % 3], lazy });
   const { device, clock } = bench;
   const history = [];
   const marks = { ordered: 0, synced: 0 };
@@ -116,11 +125,15 @@ async function randomRun(seed) {
     ]);
     const count = action === 'write' ? 1 + random.below(3) : 4;
     const start = action === 'write' ? random.below(HOME_BLOCKS / 3) : 4 * random.below(HOME_BLOCKS / 4);
-    if (action === 'idle') await bench.idle(random.pick([5, 2000]));
-    else if (action === 'order' || action === 'sync') {
+    if (action === 'idle') {
+      const idleMs = random.pick([5, 2000]);
+      await bench.idle(idleMs);
+      if (idleMs > lazy?.commitMs) Object.assign(marks, { ordered: history.length, synced: history.length });
+      cut();
+    } else if (action === 'order' || action === 'sync') {
       await clock.run(device[action]());
       marks.ordered = history.length;
-      if (action === 'sync') marks.synced = history.length;
+      if (action === 'sync' && !lazy) marks.synced = history.length;
       cut();
     } else {
       const stamp = history.push({ start, count, after: marks.ordered, isDiscard: action === 'discard' });
@@ -136,9 +149,9 @@ async function randomRun(seed) {
   return undefined;
 }
 
-export async function randomCrashes() {
+export async function randomCrashes({ lazy }) {
   for (const run of range(36)) {
-    const fault = await randomRun(1000 * SEED + run).catch((error) => {
+    const fault = await randomRun(1000 * SEED + run, lazy).catch((error) => {
       if (!(error instanceof Damage)) throw error;
       return `seed ${1000 * SEED + run}: damage: ${error.message}`;
     });
