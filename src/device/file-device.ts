@@ -6,6 +6,7 @@ import { codeOf, DeviceError, messageOf, Refusal } from '../base/errors.js';
 import { isAligned, withScratch } from '../os/memory.js';
 import { allocateRange, discardRange, nextData, punchRange, sizeOfFile } from '../os/storage.js';
 import { type BlockDevice, writeZeros } from './block-device.js';
+import { DurableDescriptor } from './durable-descriptor.js';
 
 const { O_RDONLY, O_RDWR, O_DIRECT, O_EXCL } = fs.constants;
 const fdatasync = promisify(fs.fdatasync);
@@ -14,6 +15,7 @@ export class FileDevice implements BlockDevice {
   blockCount: number;
   private canDiscard = true;
   private claimFd: number | undefined;
+  private readonly durable = new DurableDescriptor(this);
 
   private constructor(
     readonly path: string,
@@ -74,6 +76,12 @@ export class FileDevice implements BlockDevice {
     });
   }
 
+  /** It takes aligned memory only. */
+  get writeDurably(): BlockDevice['writeDurably'] {
+    const { fd } = this.durable;
+    return fd === undefined ? undefined : (block, data) => this.transfer('write', block, data, fd);
+  }
+
   async discard(block: number, count: number): Promise<void> {
     if (!this.canDiscard) return;
     try {
@@ -127,15 +135,16 @@ export class FileDevice implements BlockDevice {
 
   close(): void {
     this.unclaim();
+    this.durable.close();
     fs.closeSync(this.fd);
   }
 
   /** Goes on after a short transfer, which the host may make at any time. */
-  private transfer(verb: 'read' | 'write', block: number, data: Buffer): Promise<void> {
+  private transfer(verb: 'read' | 'write', block: number, data: Buffer, fd = this.fd): Promise<void> {
     const call = (verb === 'read' ? fs.read : fs.write) as typeof fs.read<Buffer>;
     return new Promise((resolve, reject) => {
       const resume = (doneBytes: number): void =>
-        call(this.fd, data, doneBytes, data.length - doneBytes, block * BLOCK_BYTES + doneBytes, (error, moved) => {
+        call(fd, data, doneBytes, data.length - doneBytes, block * BLOCK_BYTES + doneBytes, (error, moved) => {
           if (error || moved === 0) {
             const place = block + Math.floor(doneBytes / BLOCK_BYTES);
             const cause = error ? messageOf(error) : 'it lies past the end';
