@@ -4,6 +4,7 @@
  * It must see every write, or else be told not to trust what it saved.
  */
 import createDebug from 'debug';
+import { ReadAhead } from '../ahead/read-ahead.js';
 import { all } from '../base/async.js';
 import { BLOCK_BYTES, blocksIn, type Run } from '../base/blocks.js';
 import { blockHash } from '../base/crc.js';
@@ -44,6 +45,7 @@ export class Odsc implements BlockDevice {
   private readonly saved: SavedMap;
   private readonly episode = new Trace();
   private readonly streamer: Streamer;
+  private readonly readAhead: ReadAhead | undefined;
   private readonly copier: Copier;
   private readonly worker: IdleWorker;
   private lastEnd = -1;
@@ -60,7 +62,10 @@ export class Odsc implements BlockDevice {
     this.learner = new Learner(this.copies, historyBlocks);
     this.saved = new SavedMap(area, options.seed, home.blockCount);
     this.streamer = new Streamer(slice(area, { start: mapBlocks, count: slotCount }));
-    this.copier = new Copier(this.copies, home, this.streamer);
+    this.readAhead = home instanceof ReadAhead ? home : undefined;
+    if (this.readAhead) this.readAhead.isServedAbove = (block) => this.hasValidCopy(block);
+    // What the copier reads says nothing of what programs will read next.
+    this.copier = new Copier(this.copies, this.readAhead?.below ?? home, this.streamer);
     this.worker = new IdleWorker(options.activity, {
       idleNeededMs: () =>
         this.episode.blockCount > 0 || !this.streamer.isEmpty || this.hasCopying ? PAUSE_MS : undefined,
@@ -99,12 +104,14 @@ export class Odsc implements BlockDevice {
     this.lastEnd = start + run.count;
     const slots = this.chooseCopies(run);
     const isStreamed = slots !== undefined && (this.streamer.holds(slots[0]) || slots[0] === this.streamer.headSlot);
+    const wasFetched = this.readAhead?.holds(start) ?? false;
     const wasCopy = slots !== undefined && (await this.readCopies(start, slots, into));
     if (!wasCopy) await this.home.read(start, into);
 
     this.counters[wasCopy ? 'hits' : 'misses']++;
     if (wasCopy && isJump && isStreamed) this.creditSeek(slots[0]);
-    const read = { ...run, tookMs: clock.nowMs() - startMs, hadToSeek: wasCopy ? !isStreamed : isJump, wasCopy };
+    const hadToSeek = wasCopy ? !isStreamed : isJump && !wasFetched;
+    const read = { ...run, tookMs: clock.nowMs() - startMs, hadToSeek, wasCopy };
     if (this.userTrace && this.userTrace.blockCount < this.copies.slotCount) this.userTrace.add(read);
     this.episode.add(read);
     if (this.episode.blockCount >= MAX_EPISODE_BLOCKS) this.endEpisode();
@@ -173,6 +180,11 @@ export class Odsc implements BlockDevice {
 
   private get hasCopying(): boolean {
     return this.copies.staleCount > 0 && !this.options.readOnly;
+  }
+
+  private hasValidCopy(block: number): boolean {
+    const { copies } = this;
+    return copies.has(block) && copies.slotsOf(block).some((slot) => copies.isValid(slot, block));
   }
 
   /** For each block, the copy that is in memory or else nearest the head. Undefined unless every block has one. */

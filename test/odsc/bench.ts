@@ -5,7 +5,7 @@ import { Random } from '../../src/sim/random.js';
 import { Rig } from '../support/rig.js';
 
 /** Long enough for an episode to end, and for all of its copies to be made. */
-export const REST_MS = 10_000;
+const REST_MS = 10_000;
 
 /** Blocks in a random order, no two of them adjacent, in a part of the home area that the filesystem leaves free. */
 export function scattered(count, seed = 1) {
