@@ -13,6 +13,7 @@ const LAYERS = [
   'src/fs/',
   'src/journal/',
   'src/odsc/',
+  'src/ahead/',
   'src/dcd/',
   'src/tiers/',
   'src/cce/',

@@ -66,6 +66,7 @@ const OPTIONS: Option[] = [
     }),
   ),
   session('nodcd', 'Empty the DCD log, and write in place.', () => ({ noDcd: true })),
+  session('noreadahead', 'Fetch nothing ahead of a walk or a stream.', () => ({ readsAhead: false })),
   session('noodsc', 'Neither use nor learn read sequences.', () => ({ noOdsc: true })),
   session('degraded', 'Mount although a drive is missing. That drive is out of date from then on.', () => ({
     degraded: true,

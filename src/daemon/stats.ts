@@ -30,7 +30,7 @@ export function filesystemStats({ stats }: Filesystem) {
   };
 }
 
-export function volumeStats({ members, dcd, odsc, tiers, label, discreetMode }: Volume) {
+export function volumeStats({ members, dcd, readAhead, odsc, tiers, label, discreetMode }: Volume) {
   const { drives, cce } = members.stats;
   const flushzoneBytes = bytes(cce.flushzoneBlocks);
   const log = dcd?.stats;
@@ -55,6 +55,12 @@ export function volumeStats({ members, dcd, odsc, tiers, label, discreetMode }: 
       destagedBytes: bytes(log.destagedBlocks),
       destageWrites: log.destageWrites,
       fullWaits: log.fullWaits,
+    },
+    readAhead: readAhead && {
+      isActive: readAhead.isActive,
+      fetchedBytes: bytes(readAhead.stats.fetchedBlocks),
+      usedBytes: bytes(readAhead.stats.usedBlocks),
+      failures: readAhead.stats.failures,
     },
     odsc: sequences && {
       hits: sequences.hits,

@@ -4,6 +4,7 @@
  * outlives its last name.
  */
 
+import type { ReadAhead } from '../ahead/read-ahead.js';
 import { blocksFor, MIB, range, splitRun } from '../base/blocks.js';
 import { Damage, Errno, ignore, isBug } from '../base/errors.js';
 import { protections } from '../base/protections.js';
@@ -33,12 +34,15 @@ import type {
   WriteOptions,
   XattrFlags,
 } from './types.js';
+import { Walks } from './walks/walks.js';
 
 export interface FilesystemOptions {
   atime?: AtimePolicy;
   noDirectoryAtime?: boolean;
   /** Refuse changes once the orphans are finished. The device below must keep those changes off the drive. */
   readOnly?: boolean;
+  /** The layer below that is told what will be read next. */
+  readAhead?: ReadAhead;
   /** The most file data to hold in memory. */
   heldBlocks?: number;
 }
@@ -49,6 +53,7 @@ const ACCEPT_BYTES = MIB;
 export class Filesystem {
   static readonly ROOT = ROOT_INODE;
   private readonly lifetimes: Lifetimes;
+  private readonly walks: Walks | undefined;
   private readonly placer: Placer;
   private readonly rewrites: Rewrites;
 
@@ -58,6 +63,7 @@ export class Filesystem {
     private readonly overheadBlocks: number,
   ) {
     this.lifetimes = new Lifetimes(core);
+    this.walks = options.readAhead && new Walks(core, options.readAhead);
     this.placer = new Placer(core, options.heldBlocks);
     this.rewrites = new Rewrites(core.held, this.placer);
     core.journal.setBacklog({
@@ -199,6 +205,7 @@ export class Filesystem {
           if (!this.options.noDirectoryAtime) visit(directory.inode);
           return directory.list(start, wanted);
         });
+        this.walks?.noteListing(ino, start, entries);
         if (entries.length > 0) return entries;
         from = resumeAt;
       }
@@ -208,6 +215,7 @@ export class Filesystem {
 
   /** Returns the number of bytes read. */
   read(ino: number, offsetBytes: number, into: Buffer, options?: ReadOptions): Promise<number> {
+    this.walks?.noteRead(ino, offsetBytes, into.length);
     return this.access(options, (visit) =>
       this.core.fileLocks.shared(ino, () => new FileData(this.core, ino).read(offsetBytes, into, visit)),
     );

@@ -1,5 +1,6 @@
 /** The bounded cache of blocks that pass through the journal. */
 import { BLOCK_BYTES, blockAt, overlaps, type Run } from '../base/blocks.js';
+import { ignore } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { BlockPool, withScratch } from '../os/memory.js';
 
@@ -82,7 +83,8 @@ export class BlockCache {
    */
   load(block: number, window: Run = { start: block, count: 1 }): Promise<void> {
     const underWay = this.loading.get(block);
-    if (underWay) return underWay;
+    // That read may fail for another block's sake. The caller then misses again, and reads for itself.
+    if (underWay) return underWay.catch(ignore);
     const isFull = this.blocks.size >= this.capacity - TRIM_BLOCKS;
     const isMissing = (other: number): boolean =>
       overlaps(window, other, 1) && !this.blocks.has(other) && !this.loading.has(other);

@@ -5,7 +5,7 @@
  */
 import { all } from '../base/async.js';
 import { BLOCK_BYTES, blockAt, blocksIn, extendRuns, type Run } from '../base/blocks.js';
-import { Errno } from '../base/errors.js';
+import { Errno, invariant } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { BlockCache } from './cache.js';
 import type { Backlog, TimerOptions } from './commit-timer.js';
@@ -128,6 +128,12 @@ export class Journal {
   private checkRoom(): void {
     const { dirty, freed } = this.committer.running;
     if (dirty.size >= this.transactionBlocks || freed.length >= MAX_FREED_RUNS) throw TRANSACTION_FULL;
+  }
+
+  /** Reads a block that a step has just missed. Its failure is the caller's alone. */
+  preload(block: number, window: Run): Promise<void> {
+    invariant(!this.cache.blocks.has(block), 'a block that is loaded is not cached');
+    return this.cache.load(block, window);
   }
 
   async readFileData(block: number, into: Buffer): Promise<void> {

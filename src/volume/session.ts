@@ -29,10 +29,11 @@ export async function openSession(drives: readonly Drive[], options: SessionOpti
     const cause = isBug(error) && error instanceof Error ? error.stack : messageOf(error);
     if (++reports <= 20) options.report?.(`the volume is now read-only: ${cause}`);
   };
-  const volume = await Volume.open(drives, { ...options, expects: 'filesystem', onFailure });
+  const volume = await Volume.open(drives, { readsAhead: true, ...options, expects: 'filesystem', onFailure });
   try {
     fs = await openFilesystem(options.readOnly ? new Overlay(volume.device) : volume.device, options.environment, {
       ...options,
+      readAhead: volume.readAhead,
       overLog: volume.dcd !== undefined,
       onChange: () => volume.dcd?.noteChange(),
       // The paper checkpoints each transaction as soon as it has committed.

@@ -1,6 +1,7 @@
 /** Assembles the block stack over a volume's members, and takes it down again in order. */
 import createDebug from 'debug';
 
+import { ReadAhead } from '../ahead/read-ahead.js';
 import { Damage, ignore, publishIfBug, Refusal } from '../base/errors.js';
 import { Activity } from '../base/idle.js';
 import { protections } from '../base/protections.js';
@@ -22,6 +23,8 @@ const debug = createDebug('dcdfs:volume');
 export interface VolumeOptions extends Machine, DiscreetOptions {
   readOnly?: boolean;
   noOdsc?: boolean;
+  /** A filesystem has it by default. */
+  readsAhead?: boolean;
   destage?: DestagePolicy;
   bypassBlocks?: number;
   /** `ifKnown` accepts only the absence of a drive that is out of date already. */
@@ -81,6 +84,7 @@ export class Volume {
   device!: BlockDevice;
   tiers: Tiers | undefined;
   dcd: Dcd | undefined;
+  readAhead: ReadAhead | undefined;
   odsc: Odsc | undefined;
   rebuilder: Rebuilder | undefined;
   private marking: Promise<void> | undefined;
@@ -145,6 +149,7 @@ export class Volume {
   async close(): Promise<void> {
     try {
       await this.rebuilder?.stop();
+      await this.readAhead?.stop();
       await this.odsc?.close();
       if (this.options.readOnly) return;
       await (this.dcd ? this.dcd.close() : this.device.sync());
@@ -158,6 +163,7 @@ export class Volume {
   /** Stops all work, and leaves the volume as a crash would. */
   async abandon(): Promise<void> {
     await this.rebuilder?.stop();
+    await this.readAhead?.stop();
     await this.odsc?.abandon();
     await this.dcd?.abandon();
     await this.tiers?.abandon();
@@ -196,7 +202,8 @@ export class Volume {
       this.dcd = undefined;
     }
 
-    const below = this.dcd ?? home;
+    if (options.readsAhead) this.readAhead = new ReadAhead(this.dcd ?? home, activity);
+    const below = this.readAhead ?? this.dcd ?? home;
     const before = this.roster.shared;
     const endedCleanly = !before.isInUse || !protections.isOn('odsc-clean-unmount');
     const sessions = { session: label.session, trustedSession: endedCleanly ? before.session : undefined };
