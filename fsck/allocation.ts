@@ -63,6 +63,7 @@ class GroupCheck {
     bitmap.set(survey.claimed.bitmapOf(group) ?? []);
     this.set('freeBlocks', count - countBits(bitmap, count), 'counts');
     padBitmap(bitmap, count);
+    if (!geometry.hasLazyGroups) this.set('flags', descriptor.flags & ~(BLOCK_UNINIT | INODE_UNINIT), 'flags');
     if (descriptor.flags & BLOCK_UNINIT) {
       const implied = newBlocks();
       fillImpliedBitmap(implied, descriptor, group, geometry);
@@ -85,7 +86,7 @@ class GroupCheck {
     this.set('flags', descriptor.flags & KNOWN_FLAGS, 'flags');
     const staysUninit = descriptor.flags & INODE_UNINIT && !found;
     if (!staysUninit || descriptor.unusedInodes > inodesPerGroup)
-      this.set('unusedInodes', inodesPerGroup - end, 'counts');
+      this.set('unusedInodes', geometry.hasLazyGroups ? inodesPerGroup - end : 0, 'counts');
     if (staysUninit) return;
     this.set('flags', descriptor.flags & ~INODE_UNINIT, 'inode bitmap');
     const bitmap = found?.bitmap ?? newBlocks();
@@ -101,8 +102,8 @@ class GroupCheck {
       const ino = this.group * survey.geometry.inodesPerGroup + index + 1;
       if (survey.types.get(ino) !== 0) continue;
       const inode = await survey.readInode(ino);
-      if (!isZero(inodeBytes(inode)) && !isInodeSealed(inode, survey.seedOf(ino, inode)))
-        await survey.editInode(ino, (stored) => inodeBytes(stored).fill(0));
+      const isProven = survey.geometry.hasChecksums && isInodeSealed(inode, survey.seedOf(ino, inode));
+      if (!isZero(inodeBytes(inode)) && !isProven) await survey.editInode(ino, (stored) => inodeBytes(stored).fill(0));
     }
   }
 
@@ -120,7 +121,10 @@ class GroupCheck {
 }
 
 /** With `isQuiet`, differences are taken to follow from other repairs. */
-export async function checkAllocation(survey: Survey, isQuiet: boolean): Promise<void> {
+export async function checkAllocation(
+  survey: Survey,
+  { isQuiet, totalsMayLag }: { isQuiet: boolean; totalsMayLag: boolean },
+): Promise<void> {
   const { geometry, workspace, superblock, findings } = survey;
   const inodes = inodesByGroup(survey);
   const checks = range(geometry.groupCount).map((group) => new GroupCheck(survey, group));
@@ -143,7 +147,8 @@ export async function checkAllocation(survey: Survey, isQuiet: boolean): Promise
     if (!data.equals(await readBlocks(workspace, block))) await workspace.write(block, data);
   });
   if (superblock.freeBlocks === free.freeBlocks && superblock.freeInodes === free.freeInodes) return;
-  if (!isQuiet) findings.add('safe', "the superblock's counts of free blocks and inodes are wrong", 'correct them');
+  if (!isQuiet && !totalsMayLag)
+    findings.add('safe', "the superblock's counts of free blocks and inodes are wrong", 'correct them');
   Object.assign(superblock, free);
   await survey.saveSuperblock();
 }

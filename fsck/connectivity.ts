@@ -66,7 +66,7 @@ export function checkConnectivity(survey: Survey): void {
 }
 
 /** With `isQuiet`, wrong counts are taken to follow from other repairs. */
-export async function checkLinkCounts(survey: Survey, isQuiet: boolean): Promise<void> {
+export async function checkLinkCounts(survey: Survey, { isQuiet }: { isQuiet: boolean }): Promise<void> {
   const wrong: [number, number][] = [];
   survey.links.forEach((ino, links) => {
     const directory = survey.types.get(ino) === DIRECTORY_CODE ? survey.directories.get(ino) : undefined;

@@ -1,7 +1,7 @@
 /** Every repair of a directory writes it anew in fresh blocks, so that the old one stays whole until the switch. */
 import { copyEntry, DOT_DOT, type Entry, isDotName, isLeafSealed, MAX_NAME_BYTES, nameOf } from '../src/ext4/dirent.js';
 import { type Extent, ExtentNode } from '../src/ext4/extent.js';
-import { FIRST_INODE, INDEX_FLAG, ROOT_INODE, SECTORS_PER_BLOCK } from '../src/ext4/inode.js';
+import { EXTENTS_FLAG, FIRST_INODE, INDEX_FLAG, ROOT_INODE, SECTORS_PER_BLOCK } from '../src/ext4/inode.js';
 import { Directory } from '../src/fs/directory.js';
 import { salvageDirents, withBlocks } from './directory-reader.js';
 import type { DirectoryRecord, Mend, Survey } from './survey.js';
@@ -81,7 +81,7 @@ export function rebuildDirectory(
       Object.assign(raw, {
         sizeBytes: 0,
         sectors: raw.xattrBlock === 0 ? 0 : SECTORS_PER_BLOCK,
-        flags: raw.flags & ~INDEX_FLAG,
+        flags: (raw.flags & ~INDEX_FLAG) | EXTENTS_FLAG,
       });
       new Directory(inode).initialise(record.parent || (survey.directories.has(dotDot) ? dotDot : ROOT_INODE));
     });

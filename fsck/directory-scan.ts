@@ -93,6 +93,8 @@ export class DirectoryScan {
     if (hasDotEntries(record, blocks[0])) record.dotDot = Dirent.at(blocks[0], DOT_DOT_OFFSET).ino;
     else this.fault(record, 'unsafe', "its '.' or '..' is damaged");
     const ranges = record.isIndexed ? readIndex(record, blocks) : undefined;
+    if (record.isIndexed && !ranges && new IndexNode(blocks[0], true).hasOtherHash(record.seed))
+      this.survey.unsupported = { reason: 'a directory is indexed by an older hash', tuning: '-E hash_alg=half_md4' };
     if (record.isIndexed && !ranges) this.fault(record, 'unsafe', 'its index is damaged');
     // Equal names have equal hashes, so in a sound index they would share a leaf or a border between two.
     const names = new Set<string>();
@@ -126,7 +128,9 @@ export class DirectoryScan {
     }
     const type = survey.types.get(ino);
     if (!isNameLegal(name)) this.note(record, name, 'unsafe', "the name holds a '/' or a NUL", "put '_' in its place");
-    if (typeCode !== type) this.note(record, name, 'unsafe', "the entry's file type is wrong", 'correct it');
+    // 0 stands for a type that is not given, in entries from before the feature filetype.
+    if (typeCode !== type && typeCode !== 0)
+      this.note(record, name, 'unsafe', "the entry's file type is wrong", 'correct it');
     if (names.size === names.add(name.toString('latin1')).size)
       this.note(record, name, 'unsafe', 'two entries have this name', 'rename one');
     const hash = range && hashName(survey.geometry.hashKey, name).major;

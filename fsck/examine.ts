@@ -11,14 +11,15 @@ import { Damage, Errno, ignore } from '../src/base/errors.js';
 import type { Progress } from '../src/base/text.js';
 import type { BlockDevice } from '../src/device/block-device.js';
 import { Overlay } from '../src/device/overlay.js';
-import { hasFeature, setFeature } from '../src/ext4/features.js';
-import { MIN_JOURNAL_BLOCKS } from '../src/ext4/jbd2.js';
+import { hasFeature, setFeature, type Unsupported } from '../src/ext4/features.js';
+import { holdsFastCommits, MIN_JOURNAL_BLOCKS } from '../src/ext4/jbd2.js';
 import { isSuperblockSealed, sealSuperblock } from '../src/ext4/superblock.js';
 import { Core } from '../src/fs/core.js';
 import { readSuperblock } from '../src/fs/open.js';
 import { JournalArea } from '../src/journal/area.js';
 import { Journal } from '../src/journal/journal.js';
-import { recoverJournal } from '../src/journal/recovery.js';
+import { copyHome, planReplay, ReplayedView } from '../src/journal/recovery.js';
+import { writeJournalSuperblock } from '../src/journal/ring.js';
 import { checkAllocation } from './allocation.js';
 import { checkConnectivity, checkLinkCounts } from './connectivity.js';
 import { checkDescriptors } from './descriptors.js';
@@ -35,27 +36,60 @@ import type { BlockSet } from './tables.js';
 
 const MAX_ROUNDS = 16;
 
+export interface ExamineOptions {
+  findings?: Findings;
+  /** Blocks whose contents are known to be damaged. */
+  damagedBlocks?: readonly number[];
+  /** The filesystem comes straight from Linux or e2fsprogs, which let the superblock's totals lag. */
+  isFromLinux?: boolean;
+  /** The blocks that an adopted volume keeps for itself. They count as in use, though no file has them. */
+  hiddenRuns?: readonly Run[];
+}
+
 export class Examination {
-  /** The device after the journal's replay. */
+  /** The device after the journal's replay. If a check finds nothing wrong, also after its tidying. */
   readonly replayed: Overlay;
   /** The same after the repairs. Past the device's end it has room for a journal that the repairs run through. */
   readonly workspace: Overlay;
-  replayedBlocks = 0;
+  readonly findings: Findings;
   /** The last round, which describes the filesystem as repaired. */
   survey: Survey | undefined;
   journalRuns: readonly Run[] = [];
-  private journalSuperblockAt: number | undefined;
+  /** Linux had it mounted when it stopped, or noted an error in its journal. */
+  wasLeftByLinux = false;
+  /** The check changed what is no damage, such as totals that lag. */
+  isTidied = false;
+  hasIndirectBlocks = false;
+  unsupported: Unsupported | undefined;
+  private readonly journaled: ReplayedView;
   /** What was in use before any repair. */
   private referenced: BlockSet | undefined;
 
   constructor(
     private readonly device: BlockDevice,
     private readonly environment: Environment,
-    readonly findings = new Findings(),
-    private readonly damagedBlocks: readonly number[] = [],
+    private readonly options: ExamineOptions = {},
   ) {
-    this.replayed = new Overlay(device);
+    this.findings = options.findings ?? new Findings();
+    this.journaled = new ReplayedView(device);
+    this.replayed = new Overlay(this.journaled);
     this.workspace = new Overlay(this.replayed, device.blockCount + MIN_JOURNAL_BLOCKS);
+  }
+
+  /** The blocks that the journal holds copies of. */
+  get journaledBlocks(): number[] {
+    return [...(this.journaled.replay?.copies.keys() ?? [])];
+  }
+
+  get replayedBlocks(): number {
+    return this.journaled.replay?.copies.size ?? 0;
+  }
+
+  /** What the tidying and the repairs change, once the journal has been replayed and emptied. */
+  get changes(): Map<number, Buffer> {
+    const changes = new Map([...this.replayed.changed, ...this.workspace.changed]);
+    if (this.journaled.replay) changes.delete(this.journaled.replay.position.area.superblockAt);
+    return changes;
   }
 
   /** Before the replay, blocks that a crash tore look damaged. So what it takes to find the journal is not reported. */
@@ -63,13 +97,21 @@ export class Examination {
     const survey = await this.startSurvey(new Overlay(this.device), new Findings());
     await checkDescriptors(survey);
     const found = await locateJournal(survey);
+    if (found && holdsFastCommits(found.superblock))
+      this.unsupported = { reason: 'its journal holds fast commits', tuning: '-O ^fast_commit' };
     if (!found?.hasSuperblock) return;
+
     const salvage = (what: string): void => this.findings.add('lossy', what, 'replay what is sound');
-    this.journalSuperblockAt = found.area.superblockAt;
-    this.replayedBlocks = (
-      await recoverJournal(new JournalArea(this.replayed, found.area.runs), salvage)
-    ).replayedBlocks;
+    const before = await readSuperblock(this.device);
+    const replay = await planReplay(new JournalArea(this.device, found.area.runs), salvage);
+    this.journaled.replay = replay;
+    const area = new JournalArea(this.replayed, found.area.runs, replay.position.area.blockCount);
+    // Writing it anew drops Linux's choice of features, and its note of an error, which asks for just this check.
+    const isRewritten = replay.start !== 0 || found.superblock.errno !== 0 || this.options.isFromLinux;
+    if (isRewritten) await writeJournalSuperblock({ ...replay.position, area }, { isActive: false });
+
     const superblock = await readSuperblock(this.replayed);
+    this.wasLeftByLinux = hasFeature(before, 'needs_recovery') || found.superblock.errno !== 0;
     if (!isSuperblockSealed(superblock) || !hasFeature(superblock, 'needs_recovery')) return;
     setFeature(superblock, 'needs_recovery', false);
     sealSuperblock(superblock);
@@ -78,10 +120,12 @@ export class Examination {
 
   /** Throws `Damage` if the filesystem is beyond repair. */
   async check(progress: Progress = ignore): Promise<void> {
+    const { findings, workspace } = this;
     for (let round = 0; round < MAX_ROUNDS; round++) {
-      const before = { findings: this.findings.all.length, writes: this.workspace.writes };
-      await this.round(round === 0, progress);
-      if (this.findings.all.length === before.findings && this.workspace.writes === before.writes) return;
+      const before = { findings: findings.all.length, writes: workspace.writes };
+      await this.round({ isFirst: round === 0 }, progress);
+      if (findings.all.length === 0 && before.writes === 0) return this.keepTidying();
+      if (findings.all.length === before.findings && workspace.writes === before.writes) return;
     }
     throw new Damage('the repairs do not settle');
   }
@@ -91,20 +135,31 @@ export class Examination {
    * later block atomic. So a crash leaves old structures or new ones, and the next run goes on from there.
    */
   async apply(device: BlockDevice): Promise<void> {
-    const { journalSuperblockAt, referenced } = this;
+    const { referenced } = this;
+    const { replay } = this.journaled;
+    const journalSuperblockAt = replay?.position.area.superblockAt;
+    const isReferenced = (block: number): boolean => referenced?.overlaps(block, 1) ?? false;
     const stages: [Overlay, (block: number) => boolean][] = [
       [this.replayed, (block) => block !== journalSuperblockAt],
       [this.replayed, (block) => block === journalSuperblockAt],
-      [this.workspace, (block) => block < device.blockCount && !referenced?.overlaps(block, 1)],
-      [this.workspace, (block) => block > 0 && block < device.blockCount && (referenced?.overlaps(block, 1) ?? false)],
+      [this.workspace, (block) => block < this.device.blockCount && !isReferenced(block)],
+      [this.workspace, (block) => block > 0 && block < this.device.blockCount && isReferenced(block)],
       [this.workspace, (block) => block === 0],
     ];
+    if (replay) await copyHome(replay, device);
     for (const [{ changed }, isInStage] of stages) {
       for (const block of [...changed.keys()].filter(isInStage).sort((a, b) => a - b))
         await device.write(block, changed.get(block) as Buffer);
       await device.order();
     }
     await device.sync();
+  }
+
+  /** What a round changed without a finding is what a mount by Linux would have done too. */
+  private async keepTidying(): Promise<void> {
+    this.isTidied = this.workspace.changed.size > 0;
+    for (const [block, data] of this.workspace.changed) await this.replayed.write(block, data);
+    this.workspace.changed.clear();
   }
 
   private async startSurvey(workspace: Overlay, findings: Findings): Promise<Survey> {
@@ -116,25 +171,29 @@ export class Examination {
     );
   }
 
-  private async round(isFirst: boolean, progress: Progress): Promise<void> {
+  private async round({ isFirst }: { isFirst: boolean }, progress: Progress): Promise<void> {
     const survey = await this.startSurvey(this.workspace, this.findings);
     this.survey = survey;
+    const { damagedBlocks = [], hiddenRuns = [], isFromLinux = false } = this.options;
     const doubtedGroups = await checkDescriptors(survey);
+    for (const { start, count } of hiddenRuns) survey.claimMetadata(start, count);
     const journal = await checkJournal(survey);
     this.journalRuns = journal?.runs ?? [];
     if (!(await checkReservedInodes(survey))) return;
     await checkOrphanList(survey);
-    await new InodeScan(survey, doubtedGroups, isFirst ? this.damagedBlocks : []).run((done, total) =>
+    await new InodeScan(survey, doubtedGroups, isFirst ? damagedBlocks : []).run((done, total) =>
       progress(done * 60, total * 100),
     );
     if (!journal) await makeJournal(survey);
     const isQuiet = this.referenced !== undefined || !isFirst;
     this.referenced ??= survey.claimed;
+    this.hasIndirectBlocks ||= survey.hasIndirectBlocks;
 
     if (survey.mends.length === 0)
       await checkNames(survey, (done, total) => progress(60 * total + 40 * done, 100 * total));
-    if (survey.mends.length === 0) await checkLinkCounts(survey, isQuiet);
-    await checkAllocation(survey, isQuiet);
+    this.unsupported ??= survey.unsupported;
+    if (survey.mends.length === 0) await checkLinkCounts(survey, { isQuiet });
+    await checkAllocation(survey, { isQuiet, totalsMayLag: isFromLinux || this.wasLeftByLinux });
     if (survey.mends.length > 0) await this.mend(survey);
   }
 

@@ -40,7 +40,7 @@ export async function openForExamination(
   };
   const volume = await Volume.open(drives, { ...machine, readOnly: true, degraded: true, noOdsc: true, salvage });
   checkLabels(volume.roster.members, findings);
-  return { volume, examination: new Examination(volume.device, machine.environment, findings, damagedBlocks) };
+  return { volume, examination: new Examination(volume.device, machine.environment, { findings, damagedBlocks }) };
 }
 
 /** Opens a volume to repair it. It stays marked as damaged until `work` has succeeded. */
@@ -67,10 +67,10 @@ async function repairing(
   await volume.close();
 }
 
-async function isMarkedClean(volume: Volume, { replayed, findings }: Examination): Promise<boolean> {
+async function isMarkedClean(volume: Volume, { replayed, findings, wasLeftByLinux }: Examination): Promise<boolean> {
   const superblock = await readSuperblock(replayed);
   const isSound = isSuperblockSealed(superblock) && superblock.state === STATE_CLEAN;
-  return isSound && !volume.label.needsCheck && findings.all.length === 0;
+  return isSound && !wasLeftByLinux && !volume.label.needsCheck && findings.all.length === 0;
 }
 
 async function usageLine({ workspace }: Examination): Promise<string> {
@@ -86,10 +86,9 @@ export async function fsck(drives: readonly Drive[], options: FsckOptions): Prom
     if (isRaw)
       throw new Refusal(`${drives[0].name} is a raw volume, without a dcdfs filesystem; use dcdfs device-check`);
     await examination.replay();
-    if (examination.replayedBlocks > 0)
-      notes.push(
-        `the journal holds ${plural(examination.replayedBlocks, 'block')} to replay, as is usual after a crash`,
-      );
+    const { replayedBlocks } = examination;
+    if (replayedBlocks > 0)
+      notes.push(`the journal holds ${plural(replayedBlocks, 'block')} to replay, as is usual after a crash`);
     if (!options.force && (await isMarkedClean(volume, examination))) {
       return { code: ExitCode.Clean, findings: [], summary: [...notes, `clean, ${await usageLine(examination)}`] };
     }
@@ -108,7 +107,9 @@ export async function fsck(drives: readonly Drive[], options: FsckOptions): Prom
   const findings = examination.findings.withPaths();
   const usage = await usageLine(examination);
   if (findings.length === 0) {
-    if (needsCheck && options.approve) await repairing(drives, options, async () => {});
+    const { isTidied } = examination;
+    if ((needsCheck || isTidied) && options.approve)
+      await repairing(drives, options, async ({ device }) => (isTidied ? examination.apply(device) : undefined));
     if (needsCheck && !options.approve)
       notes.push('the volume is marked as damaged, but nothing is wrong; fsck.dcdfs -p clears the mark');
     return { code: ExitCode.Clean, findings, summary: [...notes, `no problems, ${usage}`] };

@@ -1,6 +1,8 @@
 /** Checks one inode that is in use: its type, fields, size and blocks. */
+
 import { BLOCK_BYTES, blocksFor, sum } from '../src/base/blocks.js';
 import { readBlocks } from '../src/device/block-device.js';
+import { NO_CHECKSUMS } from '../src/ext4/checksums.js';
 import { Dirent, DOT, DOT_DOT, isLeafSealed, nameOf, typeCodeOf } from '../src/ext4/dirent.js';
 import { type Extent, ExtentNode, endOf, partOf } from '../src/ext4/extent.js';
 import { DOT_DOT_OFFSET, IndexNode } from '../src/ext4/htree.js';
@@ -8,6 +10,7 @@ import {
   EXTENTS_FLAG,
   FileType,
   hasBlocks,
+  hasExtents,
   INDEX_FLAG,
   inodeBytes,
   MAX_FILE_BYTES,
@@ -216,6 +219,7 @@ export class InodeChecker {
     }
     const record = this.enrol(ino, inode, mapping);
     if (!fault) {
+      survey.hasIndirectBlocks ||= hasBlocks(inode) && !hasExtents(inode);
       if (inode.sectors !== sectorsFor(inode, mapping)) report('safe', 'its count of blocks is wrong', 'correct it');
       inode.sectors = sectorsFor(inode, mapping);
       return true;
@@ -282,5 +286,7 @@ function sharesWithItself(extents: Extent[]): boolean {
 }
 
 function isDirectoryBlock(block: Buffer, seed: number): boolean {
+  // Without a checksum, a file that holds a copy of a directory's block could pass for that directory.
+  if (seed === NO_CHECKSUMS) return false;
   return isLeafSealed(block, seed) || new IndexNode(block, true).isSound(seed);
 }

@@ -25,6 +25,8 @@ import type { Risk } from './findings.js';
 
 /** What chattr can set without a feature that dcdfs lacks: s, u, c, S, i, a, d, A, m, j, t, D, T, C, x and P. */
 const USER_FLAGS = 0x2283_c4ff;
+/** Flags that older kernels set, and that mean nothing now: two of compression, and one for blocks past the end. */
+const OBSOLETE_FLAGS = 0x40_0300;
 const IMMUTABLE_OR_APPEND = 0x30;
 
 export type Report = (risk: Risk, what: string, repair: string) => void;
@@ -75,7 +77,7 @@ export function checkFields(inode: RawInode, isOrphan: boolean, report: Report):
     writeInodeXattrs(inode, attributes?.filter(isUsable) ?? []);
   }
   if (type === FileType.Symlink && !checkInlineSymlink(inode, report)) return false;
-  if (inode.flags & ~allowedFlags(inode)) {
+  if (inode.flags & ~allowedFlags(inode) & ~OBSOLETE_FLAGS) {
     report('unsafe', 'it has flags that it cannot have', 'clear them');
     inode.flags &= allowedFlags(inode);
   }

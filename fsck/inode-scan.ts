@@ -24,6 +24,9 @@ import { InodeChecker } from './inode-check.js';
 import type { Survey } from './survey.js';
 import { XattrBlocks } from './xattr-blocks.js';
 
+/** The flags that Linux can leave on a deleted inode. */
+const POSSIBLE_FLAGS = 0x22cf_ffff;
+
 interface Piece extends Run {
   firstIno: number;
   inodeCount: number;
@@ -37,6 +40,11 @@ interface Pending {
   ino: number;
   inode: RawInode;
   isSealed: boolean;
+}
+
+/** Where inodes have no checksum, only the descriptor or the bitmap tells one from what lay there before. */
+function isInitialised({ bitmap, doubtfulFromIno }: Piece, ino: number, { geometry }: Survey): boolean {
+  return ino < doubtfulFromIno || (bitmap !== undefined && testBit(bitmap, (ino - 1) % geometry.inodesPerGroup));
 }
 
 export class InodeScan {
@@ -86,7 +94,7 @@ export class InodeScan {
     const isDoubted = this.doubtedGroups.has(group) || descriptor.unusedInodes > inodesPerGroup;
     const isUninit = (descriptor.flags & INODE_UNINIT) !== 0;
     const stored =
-      isUninit && !isDoubted && descriptor.inodeBitmapChecksum === 0
+      isUninit && (!isDoubted || !geometry.hasChecksums) && descriptor.inodeBitmapChecksum === 0
         ? undefined
         : await readBlocks(survey.workspace, descriptor.inodeBitmap);
     const bitmap =
@@ -116,7 +124,9 @@ export class InodeScan {
       const ino = piece.firstIno + index;
       const inode = InodeStruct.at(data, index * INODE_BYTES);
       if ((ino < FIRST_INODE && ino !== ROOT_INODE) || (inode.mode === 0 && isZero(inodeBytes(inode)))) continue;
-      const isSealed = isInodeSealed(inode, survey.seedOf(ino, inode));
+      const isSealed = survey.geometry.hasChecksums
+        ? isInodeSealed(inode, survey.seedOf(ino, inode))
+        : isInitialised(piece, ino, survey);
       if (
         isSealed &&
         (this.isCleanlyDeleted(ino, inode) || (!survey.orphans.has(ino) && this.checker.acceptQuickly(ino, inode)))
@@ -130,8 +140,11 @@ export class InodeScan {
   /** As the kernel leaves one. A deletion time that could be an inode's number looks like a lost part of the orphan list. */
   private isCleanlyDeleted(ino: number, { links, mode, dtime, flags }: RawInode): boolean {
     const { orphans, geometry, superblock } = this.survey;
-    if (links > 0 || orphans.has(ino) || ino === ROOT_INODE || (flags & ~0xfffff) !== 0) return false;
-    return dtime === 0 ? mode === 0 : dtime >= Math.min(geometry.inodeCount, superblock.createTime);
+    if (links > 0 || orphans.has(ino) || ino === ROOT_INODE || (flags & ~POSSIBLE_FLAGS) !== 0) return false;
+    // A machine without a clock starts in 1970, when the times were that low.
+    const times = [superblock.createTime, superblock.mountTime || Infinity, superblock.writeTime || Infinity];
+    const hadNoClock = Math.min(...times) < geometry.inodeCount;
+    return dtime === 0 ? mode === 0 : dtime >= geometry.inodeCount || hadNoClock;
   }
 
   private async look({ bitmap, doubtfulFromIno }: Piece, pending: Pending): Promise<void> {

@@ -1,16 +1,17 @@
 /** Finds the journal even when its inode is damaged, and leaves a sound, empty one. */
-import { BLOCK_BYTES, extendRuns, type Run, range, sum } from '../src/base/blocks.js';
+import { BLOCK_BYTES, extendRuns, type Run, sum } from '../src/base/blocks.js';
 import { randomBytes } from '../src/base/environment.js';
 import { Damage } from '../src/base/errors.js';
 import { readBlocks } from '../src/device/block-device.js';
-import { Overlay } from '../src/device/overlay.js';
 import { ExtentNode, leafEntry, ROOT_ENTRIES } from '../src/ext4/extent.js';
 import {
   EXTENTS_FLAG,
   EXTRA_INODE_BYTES,
   FileType,
+  hasExtents,
   InodeStruct,
   inodeBytes,
+  isInodeSealed,
   JOURNAL_INODE,
   type RawInode,
   SECTORS_PER_BLOCK,
@@ -18,72 +19,68 @@ import {
 import {
   encodeJournalSuperblock,
   isJournalSuperblockSound,
+  type JournalSuperblock,
   JournalSuperblockStruct,
   MIN_JOURNAL_BLOCKS,
 } from '../src/ext4/jbd2.js';
-import { findJournal } from '../src/fs/open.js';
-import type { JournalArea } from '../src/journal/area.js';
-import { Findings } from './findings.js';
+import { JournalFile } from '../src/fs/journal-file.js';
+import { JournalArea } from '../src/journal/area.js';
 import { areLesserFieldsSound } from './inode-fields.js';
-import { Survey } from './survey.js';
+import type { Survey } from './survey.js';
 
+/** It does not yet count its blocks. */
 function journalInode(root: Buffer, sizeBytes: number): RawInode {
-  const values = {
-    mode: FileType.Regular | 0o600,
-    links: 1,
-    flags: EXTENTS_FLAG,
-    extraBytes: EXTRA_INODE_BYTES,
-    root,
-    sizeBytes,
-  };
+  const values = { mode: FileType.Regular | 0o600, links: 1, extraBytes: EXTRA_INODE_BYTES, root, sizeBytes };
   const inode = InodeStruct.at(InodeStruct.encode(values));
-  inode.sectors = (Math.floor(sizeBytes / BLOCK_BYTES) + nodeBlocksOf(inode).length) * SECTORS_PER_BLOCK;
+  if (ExtentNode.rootOf(inode).hasSoundHeader()) inode.flags = EXTENTS_FLAG;
   return inode;
-}
-
-function nodeBlocksOf(inode: RawInode): number[] {
-  const root = ExtentNode.rootOf(inode);
-  return root.hasSoundHeader() && root.header.depth > 0 ? range(root.count).map((index) => root.childAt(index)) : [];
 }
 
 interface Candidate {
   inode: RawInode;
   area: JournalArea;
+  nodes: ReadonlySet<number>;
+  superblock: JournalSuperblock;
   hasSuperblock: boolean;
+  /** The inode is the one on the disk, and not one that was worked out. */
+  isAsStored: boolean;
 }
 
-/** The journal that this inode describes, if that is a possible one. */
-async function tryInode(survey: Survey, inode: RawInode, isAsStored: boolean): Promise<Candidate | undefined> {
-  const trial = new Survey(new Overlay(survey.workspace), survey.superblock, new Findings(), survey.environment);
-  trial.descriptorBlocks = survey.descriptorBlocks;
-  if (!isAsStored) await trial.saveInode(JOURNAL_INODE, inode);
-  const area = await findJournal(trial.workspace, survey.geometry, survey.descriptor(0).inodeTable).catch((error) => {
+/** The journal that a map and a size describe, if that is a possible one. */
+async function tryMap(survey: Survey, root: Buffer, sizeBytes: number): Promise<Candidate | undefined> {
+  const { workspace, geometry, metadata } = survey;
+  const inode = journalInode(root, sizeBytes);
+  const file = await JournalFile.read(workspace, geometry, inode).catch((error) => {
     if (!(error instanceof Damage)) throw error;
   });
-  const expected = area && journalInode(inode.root, area.blockCount * BLOCK_BYTES);
-  if (!area || !expected || area.runs.some(({ start, count }) => survey.metadata.overlaps(start, count)))
-    return undefined;
-  const fields = ['mode', 'links', 'flags', 'sizeBytes', 'sectors', 'dtime', 'xattrBlock'] as const;
-  if (fields.some((field) => inode[field] !== expected[field]) || !areLesserFieldsSound(inode)) return undefined;
-  const superblock = JournalSuperblockStruct.at(await readBlocks(survey.workspace, area.superblockAt));
-  return {
-    inode,
-    area,
-    hasSuperblock: isJournalSuperblockSound(superblock, area.blockCount) && superblock.errno === 0,
-  };
+  if (!file || file.runs.some(({ start, count }) => metadata.overlaps(start, count))) return undefined;
+  const area = new JournalArea(workspace, file.runs);
+  if (sizeBytes !== area.blockCount * BLOCK_BYTES) return undefined;
+  inode.sectors = (area.blockCount + file.nodes.size) * SECTORS_PER_BLOCK;
+  const superblock = JournalSuperblockStruct.at(await readBlocks(workspace, area.superblockAt));
+  const hasSuperblock = isJournalSuperblockSound(superblock, area.blockCount);
+  return { inode, area, nodes: file.nodes, superblock, hasSuperblock, isAsStored: false };
 }
 
-/** By the inode, or else by the copy of its extents in the superblock. */
-export async function locateJournal(survey: Survey): Promise<(Candidate & { isAsStored: boolean }) | undefined> {
+function isAsExpected(survey: Survey, stored: RawInode, expected: RawInode): boolean {
+  const fields = ['mode', 'links', 'flags', 'sectors', 'dtime', 'xattrBlock'] as const;
+  return (
+    isInodeSealed(stored, survey.seedOf(JOURNAL_INODE, stored)) &&
+    fields.every((field) => stored[field] === expected[field]) &&
+    areLesserFieldsSound(stored)
+  );
+}
+
+/** By the inode, or else by the copy of its map in the superblock. */
+export async function locateJournal(survey: Survey): Promise<Candidate | undefined> {
   const { journalBackupRoot, journalBackupBytes } = survey.superblock;
   const inode = await survey.readInode(JOURNAL_INODE);
-  const stored = await tryInode(survey, inode, true);
-  if (stored?.hasSuperblock) return { ...stored, isAsStored: true };
-  const restored =
-    (await tryInode(survey, journalInode(journalBackupRoot, journalBackupBytes), false)) ??
-    (await tryInode(survey, journalInode(inode.root, inode.sizeBytes), false));
-  if (stored && (!restored || restored.inode.root.equals(inode.root))) return { ...stored, isAsStored: true };
-  return restored && { ...restored, isAsStored: false };
+  const byInode = await tryMap(survey, inode.root, inode.sizeBytes);
+  if (byInode) byInode.isAsStored = isAsExpected(survey, inode, byInode.inode);
+  if (byInode?.isAsStored && byInode.hasSuperblock) return byInode;
+  const byCopy = await tryMap(survey, journalBackupRoot, journalBackupBytes);
+  const isSame = byInode && byCopy?.inode.root.equals(inode.root);
+  return isSame ? byInode : (byCopy ?? byInode);
 }
 
 function writeEmptySuperblock(survey: Survey, block: number, blockCount: number): Promise<void> {
@@ -110,7 +107,8 @@ export async function checkJournal(survey: Survey): Promise<JournalArea | undefi
     await writeEmptySuperblock(survey, area.superblockAt, area.blockCount);
   }
   for (const { start, count } of area.runs) survey.claimMetadata(start, count);
-  for (const block of nodeBlocksOf(inode)) survey.claimMetadata(block, 1);
+  for (const block of found.nodes) survey.claimMetadata(block, 1);
+  survey.hasIndirectBlocks ||= !hasExtents(inode);
   return area;
 }
 
@@ -124,6 +122,8 @@ export async function makeJournal(survey: Survey): Promise<void> {
     next = start + count;
   }
   const inode = journalInode(Buffer.alloc(0), MIN_JOURNAL_BLOCKS * BLOCK_BYTES);
+  inode.flags = EXTENTS_FLAG;
+  inode.sectors = MIN_JOURNAL_BLOCKS * SECTORS_PER_BLOCK;
   const root = ExtentNode.rootOf(inode).reset(0);
   const largest = gaps.sort((a, b) => b.count - a.count).slice(0, ROOT_ENTRIES);
   if (sum(largest.map(({ count }) => count)) < MIN_JOURNAL_BLOCKS)

@@ -1,8 +1,9 @@
 /** Reads all that can be believed of an inode's map of blocks. */
-import { BLOCK_BYTES } from '../src/base/blocks.js';
+
 import { readBlocks } from '../src/device/block-device.js';
 import { type Extent, ExtentNode, endOf, MAX_DEPTH, maxExtentBlocks, ROOT_ENTRIES } from '../src/ext4/extent.js';
-import { EXTENTS_FLAG, MAX_FILE_BLOCKS, type RawInode } from '../src/ext4/inode.js';
+import { pointerAt, type Span, spansFrom } from '../src/ext4/indirect.js';
+import { hasExtents, MAX_FILE_BLOCKS, type RawInode } from '../src/ext4/inode.js';
 import type { Survey } from './survey.js';
 
 export interface Mapping {
@@ -15,13 +16,10 @@ export interface Mapping {
   losesData?: boolean;
 }
 
-const POINTERS_PER_BLOCK = BLOCK_BYTES / 4;
-const DIRECT_POINTERS = 12;
-
 /** The usual case, a sound tree that fits in its inode, without I/O. */
 export function smallMapping(survey: Survey, inode: RawInode): Mapping | undefined {
   const root = ExtentNode.rootOf(inode);
-  if (!(inode.flags & EXTENTS_FLAG) || root.header.depth !== 0 || !root.isSound(survey.geometry)) return undefined;
+  if (!hasExtents(inode) || root.header.depth !== 0 || !root.isSound(survey.geometry)) return undefined;
   const extents: Extent[] = [];
   for (let index = 0; index < root.count; index++) {
     const extent = root.extentAt(index);
@@ -50,17 +48,18 @@ class Walk {
     }
   }
 
-  /** The block pointers of ext2 and ext3. `level` is 0 for a block of data. */
-  async pointers(block: number, level: number, logical: number): Promise<void> {
-    if (block === 0) return;
-    if (level === 0) return this.add({ logical, count: 1, physical: block, unwritten: false });
-    const data = await this.readNode(block);
-    for (let index = 0; data && index < POINTERS_PER_BLOCK; index++) {
-      await this.pointers(data.readUInt32LE(4 * index), level - 1, logical + index * POINTERS_PER_BLOCK ** (level - 1));
+  /** The block pointers of ext2 and ext3: those of the block that `parent` points at, or else those of the inode. */
+  async pointers(pointers: Buffer, parent?: Span): Promise<void> {
+    for (const span of spansFrom(parent)) {
+      const block = pointerAt(pointers, span.index);
+      if (block === 0) continue;
+      if (span.level === 0) this.add({ logical: span.logical, count: 1, physical: block, unwritten: false });
+      const below = span.level > 0 && (await this.readNode(block));
+      if (below) await this.pointers(below, span);
     }
   }
 
-  fail(fault: string, losesData = false): void {
+  fail(fault: string, { losesData = false } = {}): void {
     this.mapping.fault ??= fault;
     this.mapping.losesData ||= losesData;
   }
@@ -69,7 +68,7 @@ class Walk {
     const { mapping } = this;
     const found = mapping.extents;
     if (found.some((extent, index) => index > 0 && extent.logical < endOf(found[index - 1]))) {
-      this.fail('its extents overlap or are out of order', true);
+      this.fail('its extents overlap or are out of order', { losesData: true });
       mapping.extents = [];
       for (const extent of found.toSorted((a, b) => a.logical - b.logical)) {
         const last = mapping.extents.at(-1);
@@ -86,8 +85,8 @@ class Walk {
     if (!data) return;
     const node = ExtentNode.inBlock(data);
     const isSealed = node.hasSoundHeader() && node.isSealed(this.seed);
-    if (!isSealed && !node.resemblesNode()) return this.fail('a block of its extent tree is lost', true);
-    if (!isSealed) this.fail('a block of its extent tree fails its checksum', true);
+    if (!isSealed && !node.resemblesNode()) return this.fail('a block of its extent tree is lost', { losesData: true });
+    if (!isSealed) this.fail('a block of its extent tree fails its checksum', { losesData: true });
     else if (node.header.depth !== depth || node.count === 0 || node.keyAt(0) !== key)
       this.fail('its extent tree is inconsistent');
     await this.tree(node, node.maxEntries, isSealed && node.header.depth < depth ? node.header.depth : depth);
@@ -96,7 +95,7 @@ class Walk {
   private async readNode(block: number): Promise<Buffer | undefined> {
     const { geometry, metadata, workspace } = this.survey;
     if (!geometry.holds(block, 1) || metadata.overlaps(block, 1) || this.visited.has(block)) {
-      this.fail('its map of blocks points outside its own space', true);
+      this.fail('its map of blocks points outside its own space', { losesData: true });
       return undefined;
     }
     this.visited.add(block);
@@ -108,11 +107,11 @@ class Walk {
     const { geometry, metadata } = this.survey;
     const { physical, count } = extent;
     if (count === 0 || !geometry.holds(physical, count) || endOf(extent) > MAX_FILE_BLOCKS) {
-      if (count > 0 || physical > 0) this.fail('it has an extent outside the filesystem', true);
+      if (count > 0 || physical > 0) this.fail('it has an extent outside the filesystem', { losesData: true });
       return;
     }
     const { inside, outside } = metadata.partition({ start: physical, count });
-    if (inside.length > 0) this.fail("it has an extent over the filesystem's metadata", true);
+    if (inside.length > 0) this.fail("it has an extent over the filesystem's metadata", { losesData: true });
     for (const part of outside) {
       const logical = extent.logical + part.start - physical;
       const last = this.mapping.extents.at(-1);
@@ -132,16 +131,11 @@ class Walk {
 export async function readMapping(survey: Survey, ino: number, inode: RawInode): Promise<Mapping> {
   const walk = new Walk(survey, survey.seedOf(ino, inode));
   const root = ExtentNode.rootOf(inode);
-  const hasFlag = (inode.flags & EXTENTS_FLAG) !== 0;
-  if (!hasFlag) walk.fail('it is not marked as using extents');
-  if (hasFlag || root.hasSoundHeader()) {
-    await walk.tree(root, ROOT_ENTRIES, root.header.depth <= MAX_DEPTH ? root.header.depth : 0);
+  if (!hasExtents(inode) && !root.hasSoundHeader()) {
+    await walk.pointers(inode.root);
     return walk.finish();
   }
-  for (let index = 0, logical = 0; index < DIRECT_POINTERS + 3; index++) {
-    const level = Math.max(0, index - DIRECT_POINTERS + 1);
-    await walk.pointers(inode.root.readUInt32LE(4 * index), level, logical);
-    logical += POINTERS_PER_BLOCK ** level;
-  }
+  if (!hasExtents(inode)) walk.fail('it is not marked as using extents');
+  await walk.tree(root, ROOT_ENTRIES, root.header.depth <= MAX_DEPTH ? root.header.depth : 0);
   return walk.finish();
 }

@@ -1,7 +1,9 @@
 /** The inodes below the first ordinary one, but for the root and the journal. Only an imported filesystem uses any. */
+
 import { BLOCK_BYTES, isZero, newBlocks } from '../src/base/blocks.js';
 import { readBlocks } from '../src/device/block-device.js';
 import { hasFeature, setFeature } from '../src/ext4/features.js';
+import { POINTERS_PER_BLOCK } from '../src/ext4/indirect.js';
 import {
   FileType,
   inodeBytes,
@@ -16,9 +18,9 @@ import { readMapping } from './mapping.js';
 import type { Survey } from './survey.js';
 
 const BAD_BLOCKS_INODE = 1;
-const UNUSED_INODES = [3, 4, 5, 6, 9, 10];
+const BOOT_LOADER_INODE = 5;
+const UNUSED_INODES = [3, 4, BOOT_LOADER_INODE, 6, 9, 10];
 const DOUBLE_INDIRECT_OFFSET = 4 * 13;
-const POINTERS_PER_BLOCK = BLOCK_BYTES / 4;
 
 function isPlain(survey: Survey, ino: number, inode: RawInode): boolean {
   return (
@@ -65,13 +67,20 @@ export async function dropResizeInode(survey: Survey): Promise<void> {
   await survey.editInode(RESIZE_INODE, (inode) => inodeBytes(inode).fill(0));
 }
 
-async function claimBadBlocks(survey: Survey, inode: RawInode): Promise<boolean> {
-  const { extents, nodes, losesData } = await readMapping(survey, BAD_BLOCKS_INODE, inode);
+async function claimBlocks(survey: Survey, ino: number, inode: RawInode): Promise<boolean> {
+  const { extents, nodes, losesData } = await readMapping(survey, ino, inode);
   const blockCount = extents.reduce((total, { count }) => total + count, nodes.length);
   if (losesData || inode.sectors !== blockCount * SECTORS_PER_BLOCK) return false;
   for (const { physical, count } of extents) survey.claimed.add(physical, count);
   for (const block of nodes) survey.claimed.add(block, 1);
   return true;
+}
+
+/** Linux lets a boot loader swap a file's blocks into this inode. */
+function isHiddenFile(survey: Survey, ino: number, inode: RawInode): boolean {
+  return (
+    isInodeSealed(inode, survey.seedOf(ino, inode)) && typeOf(inode.mode) === FileType.Regular && inode.dtime === 0
+  );
 }
 
 /** Returns false if the layout has changed, so that the round must start again. */
@@ -87,7 +96,9 @@ export async function checkReservedInodes(survey: Survey): Promise<boolean> {
     if (isZero(inodeBytes(inode))) continue;
     const isBare = isPlain(survey, ino, inode) && (inode.mode | inode.links | inode.uid | inode.gid) === 0;
     const isEmpty = isZero(inode.root) && inode.sectors === 0 && inode.sizeBytes === 0;
-    if (isBare && (isEmpty || (ino === BAD_BLOCKS_INODE && (await claimBadBlocks(survey, inode))))) continue;
+    if (isBare && (isEmpty || (ino === BAD_BLOCKS_INODE && (await claimBlocks(survey, ino, inode))))) continue;
+    if (ino === BOOT_LOADER_INODE && isHiddenFile(survey, ino, inode) && (await claimBlocks(survey, ino, inode)))
+      continue;
     survey.findings.add('unsafe', `reserved inode ${ino} is damaged`, 'clear it');
     await survey.editInode(ino, (stored) => inodeBytes(stored).fill(0));
   }

@@ -1,6 +1,8 @@
 /** Checks the superblock, and restores it from a backup. */
+
 import { newBlocks } from '../src/base/blocks.js';
 import { Damage } from '../src/base/errors.js';
+import { protections } from '../src/base/protections.js';
 import { type BlockDevice, readBlocks } from '../src/device/block-device.js';
 import { hasFeature, setFeature } from '../src/ext4/features.js';
 import { BITS_PER_BLOCK, Geometry } from '../src/ext4/geometry.js';
@@ -18,7 +20,12 @@ import {
 import { readSuperblock, superblockFault } from '../src/fs/open.js';
 import type { Findings } from './findings.js';
 
-/** The first sound backup, laid out as a primary. */
+const FLAG_TEST_FILESYSTEM = 4;
+/** The one system whose inodes differ from Linux's. */
+const CREATED_BY_HURD = 1;
+const LAST_CREATOR = 4;
+
+/** The first sound backup, at the offset of a primary. */
 export async function findBackupSuperblock(
   device: BlockDevice,
   deviceBlocks: number,
@@ -33,8 +40,7 @@ export async function findBackupSuperblock(
       const backup = SuperblockStruct.at(block, SUPERBLOCK_OFFSET);
       // A file that holds an ext4 image can put a superblock here too, but not one that names this group and size.
       const isInPlace = backup.blocksPerGroup === groupBlocks && backup.groupOfThisCopy === group;
-      if (isInPlace && isSuperblockSealed(backup) && !superblockFault(backup, deviceBlocks))
-        return Object.assign(backup, { groupOfThisCopy: 0 });
+      if (isInPlace && isSuperblockSealed(backup) && !superblockFault(backup, deviceBlocks)) return backup;
     }
   }
   return undefined;
@@ -49,19 +55,26 @@ async function explainsDescriptors(device: BlockDevice, superblock: Superblock):
   );
 }
 
+/** Whether descriptors and their checksums are read in the same way under both. */
+function readAlike(one: Superblock, other: Superblock): boolean {
+  const features = ['metadata_csum_seed', 'metadata_csum', 'uninit_bg', '64bit'] as const;
+  const hasSameFeatures = features.every((name) => hasFeature(one, name) === hasFeature(other, name));
+  return hasSameFeatures && one.uuid.equals(other.uuid) && one.checksumSeed === other.checksumSeed;
+}
+
 /** Why the backup is to be believed over a primary that passes its checksum. */
 async function contradiction(
   device: BlockDevice,
   primary: Superblock,
   backup: Superblock,
 ): Promise<string | undefined> {
-  if (
-    !primary.uuid.equals(backup.uuid) ||
-    primary.checksumSeed !== backup.checksumSeed ||
-    hasFeature(primary, 'metadata_csum_seed') !== hasFeature(backup, 'metadata_csum_seed')
-  ) {
-    const isBackupBetter = !(await explainsDescriptors(device, primary)) && (await explainsDescriptors(device, backup));
-    return isBackupBetter ? 'its UUID does not match the rest of the filesystem' : undefined;
+  // A filesystem that has shrunk leaves its old backups behind it.
+  if (backup.groupOfThisCopy * backup.blocksPerGroup >= primary.blockCount && protections.isOn('backups-past-the-end'))
+    return undefined;
+  if (!readAlike(primary, backup)) {
+    const isPrimaryProven = new Geometry(primary).hasLazyGroups && (await explainsDescriptors(device, primary));
+    const isBackupProven = new Geometry(backup).hasLazyGroups && (await explainsDescriptors(device, backup));
+    return isBackupProven && !isPrimaryProven ? 'it does not match the rest of the filesystem' : undefined;
   }
   const isSameShape =
     primary.blocksPerGroup === backup.blocksPerGroup && primary.inodesPerGroup === backup.inodesPerGroup;
@@ -91,11 +104,14 @@ export async function checkSuperblock(
       `the superblock is damaged: ${fault}`,
       backup ? 'restore it from a backup' : 'accept it as it is',
     );
-  if (superblock !== primary) superblock.lastOrphan = primary.lastOrphan;
+  if (superblock !== primary) Object.assign(superblock, { groupOfThisCopy: 0, lastOrphan: primary.lastOrphan });
 
   const before = findings.all.length;
+  // Linux marks a filesystem to ask for a full check, and this is that check.
+  const isMarked = superblock.state !== STATE_CLEAN;
+  superblock.state = STATE_CLEAN;
   checkLesserFields(superblock, findings);
-  if (fault || findings.all.length > before) {
+  if (fault || isMarked || findings.all.length > before) {
     sealSuperblock(superblock);
     await device.write(0, superblock.data);
   }
@@ -107,10 +123,13 @@ function checkLesserFields(superblock: Superblock, findings: Findings): void {
   const hashFlags = superblock.flags & (FLAG_SIGNED_HASH | FLAG_UNSIGNED_HASH);
   const { blockCount, journalUuid } = superblock;
   const rules: [string, boolean, Partial<Superblock>][] = [
-    ['state', superblock.state === STATE_CLEAN, { state: STATE_CLEAN }],
     ['count of reserved blocks', superblock.reservedBlocks <= blockCount / 2, { reservedBlocks: 0 }],
     ['count of overhead blocks', superblock.overheadBlocks <= blockCount, { overheadBlocks: 0 }],
-    ['operating system', superblock.creatorOs === 0, { creatorOs: 0 }],
+    [
+      'operating system',
+      superblock.creatorOs !== CREATED_BY_HURD && superblock.creatorOs <= LAST_CREATOR,
+      { creatorOs: 0 },
+    ],
     [
       'extra inode size',
       isExtraSize(superblock.minExtraInodeBytes) && isExtraSize(superblock.wantExtraInodeBytes),
@@ -118,7 +137,7 @@ function checkLesserFields(superblock: Superblock, findings: Findings): void {
     ],
     [
       'hash flag',
-      hashFlags === superblock.flags && hashFlags % 3 !== 0,
+      hashFlags === (superblock.flags & ~FLAG_TEST_FILESYSTEM) && hashFlags % 3 !== 0,
       { flags: hashFlags === FLAG_UNSIGNED_HASH ? hashFlags : FLAG_SIGNED_HASH },
     ],
     [

@@ -4,6 +4,7 @@ import type { Environment } from '../src/base/environment.js';
 import { readBlocks } from '../src/device/block-device.js';
 import type { Overlay } from '../src/device/overlay.js';
 import type { Extent } from '../src/ext4/extent.js';
+import type { Unsupported } from '../src/ext4/features.js';
 import { Geometry } from '../src/ext4/geometry.js';
 import { type Descriptor, descriptorIn } from '../src/ext4/group.js';
 import { INODE_BYTES, InodeStruct, inodeBytes, inodeSeed, type RawInode, sealInode } from '../src/ext4/inode.js';
@@ -44,6 +45,9 @@ export class Survey {
   /** For each group, how far into its inode table the inodes are known to be in use or cleanly free. */
   readonly initialisedInodes: number[] = [];
   readonly mends: Mend[] = [];
+  hasIndirectBlocks = false;
+  /** What e2fsck would pass, but dcdfs cannot use. */
+  unsupported: Unsupported | undefined;
 
   constructor(
     readonly workspace: Overlay,

@@ -100,9 +100,9 @@ export class IndexNode {
     this.counts.count = from;
   }
 
-  isSound(seed: number): boolean {
+  isSound(seed: number, hashVersions = [HASH_HALF_MD4]): boolean {
     const { capacity, count } = this.counts;
-    if (!(this.isRoot ? this.hasRootHeader() : IndexNode.isInterior(this.data))) return false;
+    if (!(this.isRoot ? this.hasRootHeader(hashVersions) : IndexNode.isInterior(this.data))) return false;
     if (capacity !== this.room(seed) || count < 1 || count > capacity) return false;
     for (let index = 1; index < count; index++) if (this.hashAt(index) < this.hashAt(index - 1)) return false;
     return seed === NO_CHECKSUMS || this.data.readUInt32LE(TAIL_OFFSET + 4) === this.crc(seed);
@@ -113,11 +113,11 @@ export class IndexNode {
   }
 
   /** Whether this is the root of an index by one of ext3's older hashes, which are sound but unknown here. */
-  hasOtherHash(): boolean {
-    return this.hasRootHeader(OLDER_HASHES);
+  hasOtherHash(seed: number): boolean {
+    return this.isSound(seed, OLDER_HASHES);
   }
 
-  private hasRootHeader(hashVersions = [HASH_HALF_MD4]): boolean {
+  private hasRootHeader(hashVersions: number[]): boolean {
     const info = RootInfo.at(this.data, INFO_OFFSET);
     return (
       Dirent.at(this.data).lengthBytes === DOT_DOT_OFFSET &&

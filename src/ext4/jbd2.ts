@@ -1,8 +1,9 @@
-/** The JBD2 journal's blocks, with 64-bit addresses and version 3 checksums. Its numbers are big-endian. */
+/** The JBD2 journal's blocks. dcdfs writes 64-bit addresses and version 3 checksums. The numbers are big-endian. */
 import { BLOCK_BYTES, newBlocks } from '../base/blocks.js';
 import { rawCrc, rawCrcWithout } from '../base/crc.js';
 import type { Timestamp } from '../base/environment.js';
-import { be32, be64, bytes, type Plain, split, struct, u8, type View } from '../base/struct.js';
+import { protections } from '../base/protections.js';
+import { be32, be64, bytes, split, struct, u8, type View } from '../base/struct.js';
 
 export const JBD2_MAGIC = 0xc03b3998;
 export const MIN_JOURNAL_BLOCKS = 1024;
@@ -15,7 +16,7 @@ export enum BlockType {
 }
 
 const headerFields = { magic: be32(0), type: be32(4), sequence: be32(8) };
-const JournalHeader = struct(12, headerFields);
+export const JournalHeader = struct(12, headerFields);
 
 export const JournalSuperblockStruct = struct(1024, {
   ...headerFields,
@@ -38,24 +39,42 @@ export const JournalSuperblockStruct = struct(1024, {
 });
 export type JournalSuperblock = View<typeof JournalSuperblockStruct>;
 
-const REVOKE = 0x1;
-const ADDRESS_64 = 0x2;
-const CHECKSUM_V3 = 0x10;
-const FEATURES = REVOKE | ADDRESS_64 | CHECKSUM_V3;
+/** The incompatible features. */
+export enum JournalFeature {
+  Revoke = 0x1,
+  Address64 = 0x2,
+  AsyncCommit = 0x4,
+  ChecksumV2 = 0x8,
+  ChecksumV3 = 0x10,
+  FastCommit = 0x20,
+}
+/** The one compatible feature: version 1 of the checksums. */
+export const TRANSACTION_CHECKSUMS = 0x1;
+const WRITTEN_FEATURES = JournalFeature.Revoke | JournalFeature.Address64 | JournalFeature.ChecksumV3;
+const READ_FEATURES = WRITTEN_FEATURES | JournalFeature.AsyncCommit | JournalFeature.ChecksumV2;
 const CRC32C = 4;
 
-const Commit = struct(0x3c, { ...headerFields, checksum: be32(0x10), sec: be64(0x30), nsec: be32(0x38) });
-const Revoke = struct(16, { ...headerFields, usedBytes: be32(0xc) });
+export const CommitBlock = struct(0x3c, {
+  ...headerFields,
+  checksumKind: u8(0xc),
+  checksum: be32(0x10),
+  sec: be64(0x30),
+  nsec: be32(0x38),
+});
+export const RevokeBlock = struct(16, { ...headerFields, usedBytes: be32(0xc) });
 const TagStruct = struct(16, { target: split(be32(0), be32(8)), flags: be32(4), checksum: be32(12) });
 
-const ESCAPED = 1;
-const SAME_UUID = 2;
-const LAST_TAG = 8;
+export enum TagFlag {
+  Escaped = 1,
+  SameUuid = 2,
+  Last = 8,
+}
+
 const UUID_BYTES = 16;
 const TAIL_OFFSET = BLOCK_BYTES - 4;
 
 export const TAGS_PER_BLOCK = Math.floor((TAIL_OFFSET - JournalHeader.sizeBytes - UUID_BYTES) / TagStruct.sizeBytes);
-export const REVOKES_PER_BLOCK = Math.floor((TAIL_OFFSET - Revoke.sizeBytes) / 8);
+export const REVOKES_PER_BLOCK = Math.floor((TAIL_OFFSET - RevokeBlock.sizeBytes) / 8);
 
 export interface Tag {
   target: number;
@@ -77,7 +96,7 @@ export function encodeJournalSuperblock(
 ): Buffer {
   const fixed = { magic: JBD2_MAGIC, type: BlockType.Superblock, blockBytes: BLOCK_BYTES, firstBlock: 1, users: 1 };
   const data = JournalSuperblockStruct.encode(
-    { ...fixed, incompat: FEATURES, checksumType: CRC32C, ...values },
+    { ...fixed, incompat: WRITTEN_FEATURES, checksumType: CRC32C, ...values },
     BLOCK_BYTES,
   );
   const superblock = JournalSuperblockStruct.at(data);
@@ -85,22 +104,46 @@ export function encodeJournalSuperblock(
   return data;
 }
 
-/** A journal that was never used has no features yet. One that holds transactions must have ours. */
+/** An empty journal without features, as mke2fs makes it. Any kernel takes that, and sets the features that it wants. */
+export function withoutJournalFeatures(block: Buffer): Buffer {
+  Object.assign(JournalSuperblockStruct.at(block), { compat: 0, incompat: 0, checksumType: 0, checksum: 0 });
+  return block;
+}
+
+/** Whether the journal may hold Linux's fast commits, which are not blocks. */
+export function holdsFastCommits({ magic, start, incompat }: JournalSuperblock): boolean {
+  return magic === JBD2_MAGIC && start !== 0 && (incompat & JournalFeature.FastCommit) !== 0;
+}
+
+function areFeaturesSound(superblock: JournalSuperblock): boolean {
+  const { compat, incompat, roCompat, checksumType, checksum } = superblock;
+  const unknown =
+    (compat & ~TRANSACTION_CHECKSUMS) | roCompat | (incompat & ~READ_FEATURES & ~JournalFeature.FastCommit);
+  if (unknown !== 0 || holdsFastCommits(superblock)) return false;
+  const versions = [incompat & JournalFeature.ChecksumV2, incompat & JournalFeature.ChecksumV3].filter(Boolean);
+  if (versions.length === 0) return !lostItsChecksumBit(superblock);
+  return versions.length === 1 && compat === 0 && checksumType === CRC32C && checksum === superblockCrc(superblock);
+}
+
+/** Read without its checksums, such a journal would be replayed to the wrong places. */
+function lostItsChecksumBit({ data, start, checksum }: JournalSuperblock): boolean {
+  const withBit = JournalSuperblockStruct.at(Buffer.from(data));
+  withBit.incompat |= JournalFeature.ChecksumV3;
+  return start !== 0 && checksum === superblockCrc(withBit);
+}
+
 export function isJournalSuperblockSound(superblock: JournalSuperblock, areaBlocks: number): boolean {
-  const { blockCount, incompat, start } = superblock;
+  const { blockCount, start } = superblock;
   return (
     superblock.magic === JBD2_MAGIC &&
     superblock.type === BlockType.Superblock &&
     superblock.blockBytes === BLOCK_BYTES &&
     superblock.firstBlock === 1 &&
     superblock.users <= 1 &&
-    (superblock.compat | superblock.roCompat | (incompat & ~FEATURES)) === 0 &&
     blockCount >= MIN_JOURNAL_BLOCKS &&
     blockCount <= areaBlocks &&
     start < blockCount &&
-    (start === 0 || (incompat | REVOKE) === FEATURES) &&
-    (!(incompat & CHECKSUM_V3) ||
-      (superblock.checksumType === CRC32C && superblock.checksum === superblockCrc(superblock)))
+    areFeaturesSound(superblock)
   );
 }
 
@@ -132,7 +175,9 @@ export class JournalCodec {
       const tag = TagStruct.at(block, at);
       tag.target = target;
       tag.checksum = checksum;
-      tag.flags = (escaped ? ESCAPED : 0) | (index > 0 ? SAME_UUID : 0) | (index === tags.length - 1 ? LAST_TAG : 0);
+      if (escaped && protections.isOn('escape-flag')) tag.flags |= TagFlag.Escaped;
+      if (index > 0) tag.flags |= TagFlag.SameUuid;
+      if (index === tags.length - 1) tag.flags |= TagFlag.Last;
       at += TagStruct.sizeBytes;
       if (index === 0) at += this.uuid.copy(block, at);
     }
@@ -140,27 +185,22 @@ export class JournalCodec {
   }
 
   encodeRevoke(sequence: number, targets: readonly number[]): Buffer {
-    const usedBytes = Revoke.sizeBytes + 8 * targets.length;
-    const block = Revoke.encode({ magic: JBD2_MAGIC, type: BlockType.Revoke, sequence, usedBytes }, BLOCK_BYTES);
-    for (const [index, target] of targets.entries()) be64(Revoke.sizeBytes).write(block, 8 * index, target);
+    const usedBytes = RevokeBlock.sizeBytes + 8 * targets.length;
+    const block = RevokeBlock.encode({ magic: JBD2_MAGIC, type: BlockType.Revoke, sequence, usedBytes }, BLOCK_BYTES);
+    for (const [index, target] of targets.entries()) be64(RevokeBlock.sizeBytes).write(block, 8 * index, target);
     return this.seal(block);
   }
 
   encodeCommit(sequence: number, time: Timestamp): Buffer {
     const block = newBlocks();
-    block.set(Commit.encode({ magic: JBD2_MAGIC, type: BlockType.Commit, sequence, ...time }));
+    block.set(CommitBlock.encode({ magic: JBD2_MAGIC, type: BlockType.Commit, sequence, ...time }));
     return this.seal(block);
   }
 
-  /** The header of a descriptor, revoke or commit block that passes its checksum. */
-  parseHeader(block: Buffer): Plain<typeof JournalHeader> | undefined {
-    const header = JournalHeader.at(block);
-    if (header.magic !== JBD2_MAGIC || !(header.type in BlockType) || header.type === BlockType.Superblock)
-      return undefined;
+  /** For a descriptor, revoke or commit block. */
+  isSealed(block: Buffer): boolean {
     const offset = checksumOffset(block);
-    return block.readUInt32BE(offset) === rawCrcWithout(this.seed, block, offset)
-      ? JournalHeader.decode(block)
-      : undefined;
+    return block.readUInt32BE(offset) === rawCrcWithout(this.seed, block, offset);
   }
 
   private seal(block: Buffer): Buffer {
@@ -171,23 +211,5 @@ export class JournalCodec {
 }
 
 function checksumOffset(block: Buffer): number {
-  return JournalHeader.at(block).type === BlockType.Commit ? Commit.fields.checksum.offset : TAIL_OFFSET;
-}
-
-export function parseTags(block: Buffer): Tag[] {
-  const tags: Tag[] = [];
-  for (let at = JournalHeader.sizeBytes; at + TagStruct.sizeBytes <= TAIL_OFFSET; ) {
-    const { target, flags, checksum } = TagStruct.at(block, at);
-    tags.push({ target, checksum, escaped: (flags & ESCAPED) !== 0 });
-    if (flags & LAST_TAG) break;
-    at += TagStruct.sizeBytes + (flags & SAME_UUID ? 0 : UUID_BYTES);
-  }
-  return tags;
-}
-
-export function parseRevokes(block: Buffer): number[] {
-  const targets: number[] = [];
-  const end = Math.min(Revoke.at(block).usedBytes, TAIL_OFFSET);
-  for (let at = Revoke.sizeBytes; at + 8 <= end; at += 8) targets.push(be64(0).read(block, at));
-  return targets;
+  return JournalHeader.at(block).type === BlockType.Commit ? CommitBlock.fields.checksum.offset : TAIL_OFFSET;
 }

@@ -1,14 +1,12 @@
 /** From a device to a filesystem: find the journal, replay it, and only then trust the rest. */
-import { type Run, sum } from '../base/blocks.js';
+import { sum } from '../base/blocks.js';
 import type { Environment } from '../base/environment.js';
 import { Damage } from '../base/errors.js';
 import { type BlockDevice, readBlocks } from '../device/block-device.js';
-import { type Extent, ExtentNode } from '../ext4/extent.js';
 import { unsupportedBecause } from '../ext4/features.js';
 import { Geometry, impossibleBecause } from '../ext4/geometry.js';
 import { descriptorIn } from '../ext4/group.js';
 import { INODE_BYTES, InodeStruct, inodeSeed, isInodeSealed, JOURNAL_INODE } from '../ext4/inode.js';
-import { MIN_JOURNAL_BLOCKS } from '../ext4/jbd2.js';
 import {
   EXT4_MAGIC,
   isSuperblockSealed,
@@ -21,8 +19,7 @@ import { Journal, type JournalOptions } from '../journal/journal.js';
 import { recoverJournal } from '../journal/recovery.js';
 import { Core } from './core.js';
 import { Filesystem, type FilesystemOptions } from './filesystem.js';
-
-const MAX_JOURNAL_EXTENTS = 4096;
+import { JournalFile, journalInodeDamage } from './journal-file.js';
 
 export async function readSuperblock(device: BlockDevice): Promise<Superblock> {
   return SuperblockStruct.at(await readBlocks(device, 0), SUPERBLOCK_OFFSET);
@@ -34,42 +31,18 @@ export function superblockFault(superblock: Superblock, deviceBlocks: number): s
   return unsupportedBecause(superblock)?.reason ?? impossibleBecause(superblock, deviceBlocks);
 }
 
-/** The fields used here never change, so it works even when a crash has torn their blocks. */
-export async function findJournal(device: BlockDevice, geometry: Geometry, knownTable?: number): Promise<JournalArea> {
-  const damage = new Damage("the journal's inode is damaged");
-  const inodeTable =
-    knownTable ?? descriptorIn(await readBlocks(device, geometry.descriptorBlock(0)), 0, geometry).inodeTable;
+export async function findJournal(device: BlockDevice, geometry: Geometry): Promise<JournalArea> {
+  const { inodeTable } = descriptorIn(await readBlocks(device, geometry.descriptorBlock(0)), 0, geometry);
   if (!geometry.holds(inodeTable, 1)) throw new Damage('the descriptor of group 0 is damaged');
   const inode = InodeStruct.at(await readBlocks(device, inodeTable), (JOURNAL_INODE - 1) * INODE_BYTES);
-  const seed = inodeSeed(geometry.checksumSeed, JOURNAL_INODE, inode);
-  const root = ExtentNode.rootOf(inode);
-  if (!isInodeSealed(inode, seed) || !root.isSound(geometry) || root.header.depth > 1) throw damage;
-
-  const extents: Extent[] = [];
-  for (let index = 0; index < root.count; index++) {
-    if (root.header.depth === 0) {
-      extents.push(root.extentAt(index));
-      continue;
-    }
-    const leaf = ExtentNode.inBlock(await readBlocks(device, root.childAt(index)));
-    if (!leaf.isSound(geometry) || !leaf.isSealed(seed) || leaf.header.depth !== 0) throw damage;
-    for (let at = 0; at < leaf.count; at++) extents.push(leaf.extentAt(at));
-  }
-  const runs: Run[] = [];
-  let blockCount = 0;
-  for (const { logical, physical, count } of extents) {
-    if (logical !== blockCount) throw damage;
-    runs.push({ start: physical, count });
-    blockCount += count;
-  }
-  if (blockCount < MIN_JOURNAL_BLOCKS || blockCount > geometry.blockCount || runs.length > MAX_JOURNAL_EXTENTS)
-    throw damage;
+  if (!isInodeSealed(inode, inodeSeed(geometry.checksumSeed, JOURNAL_INODE, inode))) throw journalInodeDamage();
+  const { runs } = await JournalFile.read(device, geometry, inode);
   return new JournalArea(device, runs);
 }
 
-async function readGeometry(device: BlockDevice, mustBeSealed: boolean): Promise<Geometry> {
+async function readGeometry(device: BlockDevice, { mayBeTorn = false } = {}): Promise<Geometry> {
   const superblock = await readSuperblock(device);
-  const isUnsealed = mustBeSealed && !isSuperblockSealed(superblock);
+  const isUnsealed = !mayBeTorn && !isSuperblockSealed(superblock);
   const fault = isUnsealed ? 'it fails its checksum' : superblockFault(superblock, device.blockCount);
   if (fault) throw new Damage(`the superblock is damaged: ${fault}`);
   return new Geometry(superblock);
@@ -82,8 +55,9 @@ export async function openFilesystem(
   environment: Environment,
   options: OpenOptions,
 ): Promise<Filesystem> {
-  const position = await recoverJournal(await findJournal(device, await readGeometry(device, false)));
-  const geometry = await readGeometry(device, true);
+  const area = await findJournal(device, await readGeometry(device, { mayBeTorn: true }));
+  const position = await recoverJournal(area);
+  const geometry = await readGeometry(device);
   const journal = await Journal.start(position, { ...options, clock: environment.clock });
   const copyBlocks = sum([0, ...geometry.backupGroups()].map((group) => geometry.leadingRun(group).count));
   const overheadBlocks = copyBlocks + geometry.groupCount * (2 + geometry.tableBlocks) + position.area.blockCount;

@@ -1,150 +1,102 @@
-/**
- * Replays the journal at mount, and leaves it empty.
- *
- * | found                                               | means              | done                    |
- * |-----------------------------------------------------|--------------------|-------------------------|
- * | a commit block, and every block before it verifies  | committed          | replayed unless revoked |
- * | a break, and no commit block after it               | the end            | the rest is dropped     |
- * | a commit block after a bad block or a break         | damage             | refused, or salvaged    |
- */
-
-import { BLOCK_BYTES, blockAt } from '../base/blocks.js';
-import { Damage } from '../base/errors.js';
-import { readBlocks } from '../device/block-device.js';
-import {
-  BlockType,
-  isJournalSuperblockSound,
-  JBD2_MAGIC,
-  JournalCodec,
-  JournalSuperblockStruct,
-  parseRevokes,
-  parseTags,
-} from '../ext4/jbd2.js';
-import { withScratch } from '../os/memory.js';
+/** Replays the journal, or shows a device as the replay would leave it. Neither holds the journal's blocks in memory. */
+import { blockAt, blocksIn, keysWithin } from '../base/blocks.js';
+import { Damage, invariant } from '../base/errors.js';
+import { type Accept, type BlockDevice, readBlocks } from '../device/block-device.js';
+import { isJournalSuperblockSound, JBD2_MAGIC, JournalSuperblockStruct } from '../ext4/jbd2.js';
+import { JournalReader } from '../ext4/jbd2-reader.js';
 import { JournalArea } from './area.js';
 import { type JournalPosition, writeJournalSuperblock } from './ring.js';
+import { type Copy, type JournalSalvage, Scan } from './scan.js';
+import { RingWindow } from './window.js';
 
-/** Is told of damage. Recovery then replays whatever still verifies. */
-export type JournalSalvage = (what: string) => void;
-
-const WINDOW_BLOCKS = 128;
-/** Longer than any transaction of ours, so the search beyond a break reaches the broken one's commit block. */
-const SEARCH_BLOCKS = 2560;
-
-class Scan {
-  /** The last committed contents of each block. */
-  readonly images = new Map<number, Buffer>();
-  /** How far from the start the committed transactions reach. */
-  committedBlocks = 0;
-  private distance = 0;
-  private windowDistance = -Infinity;
-
-  constructor(
-    private readonly area: JournalArea,
-    private readonly codec: JournalCodec,
-    private readonly start: number,
-    public sequence: number,
-    private readonly window: Buffer,
-    private readonly report: JournalSalvage,
-  ) {}
-
-  async run(): Promise<this> {
-    do while (await this.readTransaction());
-    while (await this.skipDamage());
-    return this;
-  }
-
-  private async readTransaction(): Promise<boolean> {
-    const blocks = new Map<number, Buffer>();
-    const revoked: number[] = [];
-    const bad: number[] = [];
-    while (this.distance < this.area.blockCount - 1) {
-      const block = await this.blockAt(this.distance);
-      const header = this.codec.parseHeader(block);
-      if (header?.sequence !== this.sequence) return false;
-      this.distance++;
-      if (header.type === BlockType.Revoke) revoked.push(...parseRevokes(block));
-      if (header.type === BlockType.Descriptor) await this.readTagged(block, blocks, bad);
-      if (header.type !== BlockType.Commit) continue;
-
-      if (bad.length > 0)
-        this.report(`transaction ${this.sequence} of the journal holds a damaged copy of block ${bad[0]}`);
-      for (const [target, image] of blocks) this.images.set(target, image);
-      for (const target of revoked) this.images.delete(target);
-      this.sequence = (this.sequence + 1) >>> 0;
-      this.committedBlocks = this.distance;
-      return true;
-    }
-    return false;
-  }
-
-  private async readTagged(descriptor: Buffer, blocks: Map<number, Buffer>, bad: number[]): Promise<void> {
-    for (const { target, checksum, escaped } of parseTags(descriptor)) {
-      const image = Buffer.from(await this.blockAt(this.distance++));
-      if (this.codec.dataCrc(image, this.sequence) !== checksum || target >= this.area.device.blockCount)
-        bad.push(target);
-      else blocks.set(target, image);
-      if (escaped) image.writeUInt32BE(JBD2_MAGIC);
-    }
-  }
-
-  /** A commit block is ordered after all that precedes it, so one beyond the break shows that the break is damage. */
-  private async skipDamage(): Promise<boolean> {
-    let resume: { distance: number; sequence: number } | undefined;
-    const end = Math.min(this.distance + SEARCH_BLOCKS, this.area.blockCount - 1);
-    for (let distance = this.distance; distance < end; distance++) {
-      const header = this.codec.parseHeader(await this.blockAt(distance));
-      if (!header || (header.sequence - this.sequence) >>> 0 >= SEARCH_BLOCKS) continue;
-      resume ??= { distance, sequence: header.sequence };
-      if (header.type !== BlockType.Commit) continue;
-      const place = this.area.advance(this.start, this.distance);
-      this.report(`transaction ${this.sequence} of the journal is damaged, at its block ${place}`);
-      ({ distance: this.distance, sequence: this.sequence } = resume);
-      return true;
-    }
-    return false;
-  }
-
-  /** Valid until the next call. */
-  private async blockAt(distance: number): Promise<Buffer> {
-    if (distance < this.windowDistance || distance >= this.windowDistance + WINDOW_BLOCKS) {
-      this.windowDistance = distance;
-      await this.area.read(this.area.advance(this.start, distance), this.window);
-    }
-    return blockAt(this.window, distance - this.windowDistance);
-  }
+/** What a journal holds. */
+export interface Replay {
+  /** Where its transactions start, or 0 if it is empty. */
+  start: number;
+  copies: ReadonlyMap<number, Copy>;
+  /** The journal once the copies are home. */
+  position: JournalPosition;
 }
 
-export async function recoverJournal(
-  file: JournalArea,
-  salvage?: JournalSalvage,
-): Promise<JournalPosition & { replayedBlocks: number }> {
-  const { device } = file;
-  const superblock = JournalSuperblockStruct.at(await readBlocks(device, file.superblockAt));
+function refuse(what: string): never {
+  throw new Damage(what);
+}
+
+/** Writes nothing. */
+export async function planReplay(file: JournalArea, salvage: JournalSalvage = refuse): Promise<Replay> {
+  const superblock = JournalSuperblockStruct.at(await readBlocks(file.device, file.superblockAt));
   if (!isJournalSuperblockSound(superblock, file.blockCount)) throw new Damage('the journal superblock is damaged');
-  const area = new JournalArea(device, file.runs, superblock.blockCount);
-  const { uuid, start, nextSequence, head } = superblock;
+  const area = new JournalArea(file.device, file.runs, superblock.blockCount);
+  const { uuid, start, nextSequence } = superblock;
   if (start === 0) {
-    return {
-      area,
-      uuid,
-      sequence: nextSequence,
-      head: head > 0 && head < area.blockCount ? head : 1,
-      replayedBlocks: 0,
-    };
+    const head = superblock.head > 0 && superblock.head < area.blockCount ? superblock.head : 1;
+    return { start, copies: new Map(), position: { area, uuid, sequence: nextSequence, head } };
+  }
+  const reader = new JournalReader(superblock);
+  const scan = await RingWindow.with(area, start, (window) => new Scan(window, reader, nextSequence, salvage).run());
+  // Parts of the next transaction may be lying in the ring. Its number is never used again.
+  const sequence = (scan.sequence + 1) >>> 0;
+  const head = area.advance(start, scan.committedBlocks);
+  return { start, copies: scan.copies, position: { area, uuid, sequence, head } };
+}
+
+function restoreMagic(stored: Buffer, { escaped }: Copy): Buffer {
+  if (escaped) stored.writeUInt32BE(JBD2_MAGIC);
+  return stored;
+}
+
+/** `device` holds the journal that was planned from. The journal is left as it is. */
+export function copyHome({ start, copies, position }: Replay, device: BlockDevice): Promise<void> {
+  const area = new JournalArea(device, position.area.runs, position.area.blockCount);
+  const inRingOrder = [...copies].sort(([, a], [, b]) => a.distance - b.distance);
+  return RingWindow.with(area, start, async (window) => {
+    for (const [target, copy] of inRingOrder) {
+      invariant(target < device.blockCount, 'a replayed block lies in the filesystem');
+      await device.write(target, restoreMagic(await window.blockAt(copy.distance), copy));
+    }
+  });
+}
+
+/** Replays the journal, and leaves it empty. */
+export async function recoverJournal(file: JournalArea): Promise<JournalPosition> {
+  const { device } = file;
+  const replay = await planReplay(file);
+  if (replay.start === 0) return replay.position;
+  await copyHome(replay, device);
+  await device.order();
+  await writeJournalSuperblock(replay.position, { isActive: false });
+  await device.order();
+  return replay.position;
+}
+
+/** For reading only: each block that has a copy in the journal is read from there. */
+export class ReplayedView implements BlockDevice {
+  readonly blockCount: number;
+  /** Without one it shows the device as it is. */
+  replay: Replay | undefined;
+
+  constructor(private readonly below: BlockDevice) {
+    this.blockCount = below.blockCount;
   }
 
-  const refuse = (what: string): never => {
-    throw new Damage(what);
-  };
-  const scan = await withScratch(WINDOW_BLOCKS * BLOCK_BYTES, (window) =>
-    new Scan(area, new JournalCodec(uuid), start, nextSequence, window, salvage ?? refuse).run(),
-  );
-  for (const [target, image] of [...scan.images].sort(([a], [b]) => a - b)) await device.write(target, image);
-  await device.order();
-  // Parts of the next transaction may be lying in the ring. Its number is never used again.
-  const position = { area, uuid, sequence: (scan.sequence + 1) >>> 0, head: area.advance(start, scan.committedBlocks) };
-  await writeJournalSuperblock(position, { isActive: false });
-  await device.order();
-  return { ...position, replayedBlocks: scan.images.size };
+  async read(block: number, into: Buffer, accept?: Accept): Promise<void> {
+    if (!this.replay) return this.below.read(block, into, accept);
+    const { start, copies, position } = this.replay;
+    const covered = keysWithin(copies, { start: block, count: blocksIn(into) });
+    if (covered.length < blocksIn(into)) await this.below.read(block, into, accept);
+    for (const target of covered) {
+      const copy = copies.get(target) as Copy;
+      const place = blockAt(into, target - block);
+      await position.area.read(position.area.advance(start, copy.distance), place);
+      restoreMagic(place, copy);
+    }
+  }
+
+  async write(): Promise<void> {
+    invariant(false, 'a replayed view is only read');
+  }
+
+  async discard(): Promise<void> {}
+  async order(): Promise<void> {}
+  async sync(): Promise<void> {}
 }

@@ -15,14 +15,13 @@ import { hasFeature, setFeature } from '../ext4/features.js';
 import { Geometry } from '../ext4/geometry.js';
 import { BLOCK_UNINIT, descriptorIn, INODE_UNINIT, sealDescriptor } from '../ext4/group.js';
 import { writeBackups } from '../fs/backups.js';
-import { findJournal, openFilesystem } from '../fs/open.js';
-import { Journal } from '../journal/journal.js';
-import { recoverJournal } from '../journal/recovery.js';
+import { openFilesystem } from '../fs/open.js';
 import type { Machine } from '../volume/host.js';
 import { homeBlocksOf } from '../volume/label.js';
 import { dataRegions, MAX_VOLUME_BLOCKS } from '../volume/layout.js';
 import type { Drive } from '../volume/roster.js';
 import { tierLayoutOf, Volume } from '../volume/volume.js';
+import { commitBlocks } from './transaction.js';
 import { readWholeRoster, relabel } from './tune.js';
 
 function withVolume<T>(drives: readonly Drive[], machine: Machine, work: (volume: Volume) => Promise<T>): Promise<T> {
@@ -66,6 +65,8 @@ async function addGroups(survey: Survey, blockCount: number): Promise<void> {
     setFeature(superblock, 'meta_bg', true);
     superblock.firstMetaGroup = old.descriptorBlocks;
   }
+  // The new inode tables are left unwritten, which only a descriptor with a checksum may say.
+  if (!old.hasLazyGroups) setFeature(superblock, 'uninit_bg', true);
   Object.assign(superblock, { blockCount, inodeCount: groupCount * old.inodesPerGroup, overheadBlocks: 0 });
   await survey.saveSuperblock();
 
@@ -84,7 +85,10 @@ async function addGroups(survey: Survey, blockCount: number): Promise<void> {
     });
     sealDescriptor(descriptor, group, geometry);
   }
-  for (let index = Math.floor(old.groupCount / old.descriptorsPerBlock); index < blocks.length; index++)
+  const firstChanged = old.hasLazyGroups ? old.groupCount : 0;
+  for (let group = firstChanged; group < old.groupCount; group++)
+    sealDescriptor(survey.descriptor(group), group, geometry);
+  for (let index = Math.floor(firstChanged / old.descriptorsPerBlock); index < blocks.length; index++)
     await workspace.write(geometry.descriptorBlock(index), blocks[index]);
 }
 
@@ -95,16 +99,17 @@ async function switchOver(
   old: Geometry,
   machine: Machine,
 ): Promise<void> {
-  const changes = [...examination.workspace.changed].map(([block, data]) => ({ block, data }));
-  for (const { block, data } of changes) if (block >= old.blockCount) await device.write(block, data);
+  const changes = [...examination.changes];
+  for (const [block, data] of changes) if (block >= old.blockCount) await device.write(block, data);
   await device.order();
-  const position = await recoverJournal(await findJournal(device, old));
-  const journal = await Journal.start(position, { clock: machine.environment.clock });
-  await journal.step((step) => {
-    for (const { block, data } of changes) if (block < old.blockCount) step.create(block).data.set(data);
-  });
-  await journal.close();
-  await device.order();
+  const inOldSpace = changes.filter(([block]) => block < old.blockCount);
+  await commitBlocks(device, old, inOldSpace, machine.environment);
+}
+
+/** Inode numbers have 32 bits, and without the feature `64bit` so have block numbers. */
+function mostBlocksOf({ inodesPerGroup, blocksPerGroup, descriptorBytes }: Geometry): number {
+  const byInodes = Math.floor((2 ** 32 - 1) / inodesPerGroup) * blocksPerGroup;
+  return descriptorBytes === 64 ? byInodes : Math.min(byInodes, 2 ** 32 - 1);
 }
 
 async function growFilesystem({ device }: Volume, machine: Machine): Promise<{ fromBlocks: number; toBlocks: number }> {
@@ -115,10 +120,9 @@ async function growFilesystem({ device }: Volume, machine: Machine): Promise<{ f
     throw new Refusal('the filesystem has problems; repair them with fsck.dcdfs -fy first');
   const survey = examination.survey as Survey;
   const old = survey.geometry;
-  const mostBlocks = Math.floor((2 ** 32 - 1) / old.inodesPerGroup) * old.blocksPerGroup;
   const toBlocks = Math.max(
     old.blockCount,
-    usableBlocks(Math.min(device.blockCount, mostBlocks), old.blocksPerGroup, old.inodesPerGroup),
+    usableBlocks(Math.min(device.blockCount, mostBlocksOf(old)), old.blocksPerGroup, old.inodesPerGroup),
   );
   if (toBlocks > old.blockCount) {
     await addGroups(survey, toBlocks);

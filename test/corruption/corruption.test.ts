@@ -41,7 +41,7 @@ describe('a damaged volume', () => {
     }
   });
 
-  it('control: the trials notice a file that was harmed', async () => {
+  it('contrast: the trials notice a file that was harmed', async () => {
     const rig = subjects.plain.rig.reboot();
     await rig.with((paths) => paths.write('/a/fragments', 9000, Buffer.from('x')));
     expect(await subjects.plain.firstHarmed(rig, [])).to.equal('/a/fragments');

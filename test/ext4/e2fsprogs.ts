@@ -1,12 +1,10 @@
 /** e2fsck and debugfs as judges of what this process wrote. */
 import fs from 'node:fs';
 import { systemEnvironment } from '../../src/base/environment.js';
-import { messageOf } from '../../src/base/errors.js';
 import { FileDevice } from '../../src/device/file-device.js';
 import { openFilesystem } from '../../src/fs/open.js';
 import { exportImage } from '../../src/upkeep/export.js';
 import { Paths } from '../support/rig.js';
-import { Sandbox } from '../support/sandbox.js';
 
 /** Commands and output are Latin-1, so that a name may hold any byte. */
 export function debugfs(box, commands, target = '') {
@@ -36,19 +34,4 @@ export async function withImage(file, work) {
   } finally {
     device.close();
   }
-}
-
-/** Makes a scenario of a check that throws. It runs in a sandbox of its own. */
-export function scenario(check) {
-  return async () => {
-    const box = new Sandbox().open();
-    try {
-      await check(box);
-      return undefined;
-    } catch (error) {
-      return [error, error.cause].filter(Boolean).map(messageOf).join('\n');
-    } finally {
-      box.clear();
-    }
-  };
 }

@@ -1,9 +1,9 @@
-/** Journals that dcdfs wrote, replayed by e2fsck. Each scenario returns what went wrong, if anything did. */
+/** Journals that dcdfs wrote, replayed by e2fsck. */
 import fs from 'node:fs';
 import { expect } from 'chai';
 import { blockAt, range } from '../../src/base/blocks.js';
 import { FileType } from '../../src/ext4/inode.js';
-import { checkImage, debugfs, scenario, withImage } from '../ext4/e2fsprogs.js';
+import { checkImage, debugfs, withImage } from '../ext4/e2fsprogs.js';
 import { FILE, Paths, Rig, saveMedium } from '../support/rig.js';
 
 /** Contents that the journal must escape. */
@@ -15,7 +15,7 @@ const TARGET = afterMagic('t', 100);
 const REUSER = afterMagic('r');
 
 /** Leaves a journal that wraps round the end of its ring, and revokes a block that now holds a file's data. */
-async function crashedRig(journalsData) {
+async function crashedRig({ journalsData }) {
   const rig = await Rig.format({ dataBlocks: 1800 });
   await rig.with(
     async (paths) => {
@@ -48,14 +48,21 @@ async function crashedRig(journalsData) {
 
 const treeOf = (paths) => paths.tree('', new Map(), 4096);
 
-async function replaysAlike(box, journalsData) {
-  const rig = await crashedRig(journalsData);
+/** Returns the files that e2fsck's replay leaves with the wrong contents. */
+export async function replayedByBoth(box, { journalsData }) {
+  const rig = await crashedRig({ journalsData });
   const saveHome = (file) =>
     saveMedium(rig.drives[0].medium, box.path(file), rig.label.data.start, rig.label.data.count);
   saveHome('theirs.img');
   saveHome('crashed.img');
   const journalSuperblock = Number(debugfs(box, ['bmap <8> 0'], 'theirs.img').split('\n').at(-1));
   box.sh('e2fsck -y -E journal_only theirs.img || [ $? = 1 ]');
+  box.sh('cp theirs.img replayed.img');
+  const theirTree = await withImage(box.path('replayed.img'), treeOf);
+  const changed = Object.entries({ '/reuser': REUSER, '/link': TARGET }).filter(
+    ([path, data]) => !theirTree.get(path)?.data.equals(data),
+  );
+  if (changed.length > 0) return changed.map(([path]) => `after e2fsck's replay, ${path} has changed`);
   checkImage(box, 'theirs.img');
 
   const tree = await rig.with(treeOf, { noDcd: true, atime: 'noatime' });
@@ -63,12 +70,10 @@ async function replaysAlike(box, journalsData) {
   const [ours, theirs] = ['ours.img', 'theirs.img'].map((file) => fs.readFileSync(box.path(file)));
   const differing = range(rig.label.data.count).filter((block) => !blockAt(ours, block).equals(blockAt(theirs, block)));
   expect(differing.filter((block) => block !== 0 && block !== journalSuperblock)).to.deep.equal([]);
-  expect(await withImage(box.path('theirs.img'), treeOf)).to.deep.equal(tree);
+  expect(theirTree).to.deep.equal(tree);
 
   const kept = range(6).map((index) => `/kept/${index}`);
   expect([...tree.keys()]).to.have.members(['/lost+found', '/ballast', '/reuser', '/link', '/kept', ...kept]);
-  expect(tree.get('/reuser').data).to.deep.equal(REUSER);
-  expect(tree.get('/link').data).to.deep.equal(TARGET);
 
   const dump = debugfs(box, ['logdump -a'], 'crashed.img');
   const reused = debugfs(box, ['bmap /reuser 0'], 'theirs.img').split('\n').at(-1);
@@ -77,6 +82,3 @@ async function replaysAlike(box, journalsData) {
   const places = [...dump.matchAll(/\(commit block\) at block (\d+)/g)].map(([, place]) => Number(place));
   expect(places.at(-1), 'a wrap').to.be.below(places[0]);
 }
-
-export const replaysOrdered = scenario((box) => replaysAlike(box, false));
-export const replaysJournaledData = scenario((box) => replaysAlike(box, true));

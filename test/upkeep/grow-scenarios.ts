@@ -1,7 +1,8 @@
 /** Volumes that grow, with and without power cuts. */
+
+import { expect } from 'chai';
 import { checkUnmounted } from '../../fsck/device-check.js';
 import { newBlocks, overlaps, range } from '../../src/base/blocks.js';
-import { messageOf } from '../../src/base/errors.js';
 import { readBlocks } from '../../src/device/block-device.js';
 import { Geometry } from '../../src/ext4/geometry.js';
 import { SuperblockStruct } from '../../src/ext4/superblock.js';
@@ -62,13 +63,15 @@ async function stageOf(rig) {
   return { labels, sizes: await recordedSizes(rig) };
 }
 
-function expectClean({ code, findings, summary }) {
-  if (code !== 0) throw new Error(`a check fails: ${findings[0]?.what ?? summary}`);
+const faultOf = ({ code, findings, summary }) =>
+  code === 0 ? undefined : `a check fails: ${findings[0]?.what ?? summary}`;
+
+async function unsoundBecause(rig) {
+  return faultOf(await rig.fsck()) ?? faultOf(await rig.run(checkUnmounted(rig.named, rig.machine, false)));
 }
 
 export async function expectSound(rig) {
-  expectClean(await rig.fsck());
-  expectClean(await rig.run(checkUnmounted(rig.named, rig.machine, false)));
+  expect(await unsoundBecause(rig)).to.equal(undefined);
 }
 
 /**
@@ -84,21 +87,31 @@ export async function cutEverywhere(shape, driveOptions, cutsPerWrite = 1) {
   const { fromBlocks, toBlocks } = await growing(rig);
   const sizesLeft = new Set();
   const stages = new Set();
-  const check = async (crashed) => {
-    expectClean(await crashed.fsck());
+
+  async function faultAfter(crashed) {
+    const fault = faultOf(await crashed.fsck());
+    if (fault) return fault;
     const stage = await stageOf(crashed);
     sizesLeft.add(stage.sizes[0]);
     await crashed.with(expectFiles);
-    if (stages.size === stages.add(JSON.stringify(stage)).size && !rig.random.chance(0.1)) return;
+    const isNewStage = !stages.has(JSON.stringify(stage));
+    stages.add(JSON.stringify(stage));
+    if (!isNewStage && !rig.random.chance(0.1)) return undefined;
     await growing(crashed);
     const sizes = await recordedSizes(crashed);
-    if (`${sizes}` !== `${toBlocks}`) throw new Error(`a second run leaves the sizes ${sizes}, not ${toBlocks}`);
-    await expectSound(crashed);
+    if (`${sizes}` !== `${toBlocks}`) return `a second run leaves the sizes ${sizes}, not ${toBlocks}`;
+    return unsoundBecause(crashed);
+  }
+
+  for (const [index, crashed] of cuts.entries()) {
+    const fault = await faultAfter(crashed);
+    if (fault) return { fault: `cut ${index + 1} of ${cuts.length}: ${fault}` };
+  }
+  const isKept = `${await recordedSizes(rig.afterCrash())}` === `${toBlocks}`;
+  return {
+    fault: isKept ? undefined : 'a power cut undoes a finished run',
+    fromBlocks,
+    toBlocks,
+    sizesLeft: [...sizesLeft],
   };
-  let fault;
-  for (const [index, crashed] of cuts.entries())
-    fault ??= await check(crashed).catch((error) => `cut ${index + 1} of ${cuts.length}: ${messageOf(error)}`);
-  if (!fault && `${await recordedSizes(rig.afterCrash())}` !== `${toBlocks}`)
-    fault = 'a power cut undoes a finished run';
-  return { fault, fromBlocks, toBlocks, sizesLeft: [...sizesLeft] };
 }

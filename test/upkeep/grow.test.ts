@@ -6,7 +6,7 @@ import { readBlocks } from '../../src/device/block-device.js';
 import { FileDevice } from '../../src/device/file-device.js';
 import { Random } from '../../src/sim/random.js';
 import { exportImage } from '../../src/upkeep/export.js';
-import { importMutant } from '../support/mutant.js';
+import { expectHarm } from '../support/controls.js';
 import { Rig } from '../support/rig.js';
 import { useSandbox } from '../support/sandbox.js';
 import { failureOf, seeded } from '../support/seed.js';
@@ -46,16 +46,19 @@ describe('grow', () => {
     });
   }
 
-  it('control: fails on a lying drive whose flush workload is too small', async () => {
+  it('contrast: is not whole on a lying drive whose flush workload is too small', async () => {
     const shape = { ...SHAPES['a single drive'], workload: { count: 1, blocksEach: 1 } };
-    expect((await cutEverywhere(shape, { lying: true }, 4)).fault).to.match(/^cut /);
+    expect((await cutEverywhere(shape, { lying: true }, 4)).fault).to.match(/^cut \d+ of \d+: a check fails/);
   });
 
-  it('control: fails when a label names a backup that is not yet in place', async () => {
-    const cut = ['src/volume/members.ts', 'await device.write(memberBlocks - 1, encodeLabel(', 'void (0, ('];
-    const mutant = await importMutant('test/upkeep/grow-scenarios.ts', cut);
-    expect((await mutant.cutEverywhere(SHAPES['a single drive'], {}, 12)).fault).to.match(/^cut .* label/);
-  });
+  it('control: a label is lost when it names a backup that is not yet in place', () =>
+    expectHarm(
+      { without: 'backup-label-first', harm: /a check fails: the last label of drive0 is damaged$/ },
+      async () => {
+        const { fault } = await cutEverywhere(SHAPES['a single drive'], {}, 12);
+        return fault;
+      },
+    ));
 
   it('keeps the size of a volume whose drives have not grown', async () => {
     const rig = await withFiles(SHAPES['a tiered volume']);

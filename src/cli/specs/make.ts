@@ -36,7 +36,8 @@ export const TUNE: CommandSpec = {
 export const IMPORT: CommandSpec = {
   usage: 'import <EXT4_IMAGE> <VOLUME>',
   summary: 'Make a volume from a copy of an ext4 image',
-  details: 'It takes what `mke2fs -t ext4 -b 4096` makes by default, and creates images that are large enough.',
+  details:
+    'It takes ext4 with 4 KiB blocks, as installers make it, and creates images that are large enough. With --size, or on drives that exist, the filesystem grows to fill the volume.',
   options: LAYOUT,
   examples: ['dcdfs import mail.ext4 copy.img'],
 };
