@@ -16,6 +16,7 @@ import { logDeviceOf, tierLayoutOf } from '../src/volume/volume.js';
 
 export interface FormatRequest extends Regions, Pick<SharedFields, 'raid' | 'driveCount' | 'isRaw' | 'name'> {
   workload?: Workload;
+  hasOtherExt4?: boolean;
 }
 
 /** Writes the home area's first contents. */

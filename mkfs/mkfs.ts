@@ -28,6 +28,7 @@ export interface MkfsRequest {
 /** Takes the place of the empty filesystem. */
 export interface Contents {
   homeBlocks: number;
+  hasOtherExt4: boolean;
   /** `isBlank` says that the home area reads as zeros. */
   populate(home: BlockDevice, isBlank: boolean): Promise<void>;
 }
@@ -108,6 +109,7 @@ export async function mkfs(volume: string, request: MkfsRequest, contents?: Cont
       targets.push(await Target.open(each, { mayCreate, force: request.force ?? false }));
     }
     const planned = plan(targets.slice(0, driveCount), targets[driveCount], request, contents?.homeBlocks);
+    planned.hasOtherExt4 = contents?.hasOtherExt4 ?? false;
     const journalBlocks = journalBlocksFor(homeBlocksOf(planned), toBlocks(request.journalBytes));
 
     for (const [member, target] of targets.entries()) await target.prepare(flushzoneOf(planned, member));

@@ -72,7 +72,10 @@ async function recover(
     await source.write(0, superblock.data);
   }
   const runs = isDamaged
-    ? [...(await writtenRuns(volume)), ...runsOf(examination.replayed.changed.keys())]
+    ? [
+        ...(await writtenRuns(volume)),
+        ...runsOf([...examination.journaledBlocks, ...examination.replayed.changed.keys()]),
+      ]
     : meaningfulRuns(examination.survey as Survey, examination.journalRuns);
   return { source, runs, isDamaged };
 }

@@ -38,6 +38,8 @@ export const LabelStruct = struct(512, {
   /** A bit for each drive that has missed writes. */
   outOfDate: u16(54),
   rebuilding: u8(56),
+  /** The filesystem is of a kind that mkfs does not make, and that format 1 would call damaged. */
+  hasOtherExt4: flag(57),
   rebuiltStripes: u64(64),
   odsc: nested(72, Region),
   flushzone: nested(88, Region),
@@ -73,7 +75,7 @@ interface Feature {
  * What a volume can hold that format 1 would misread. It is format 2 only while it holds one of these, so the label
  * must say so, durably, before the thing itself is written, and until it is gone.
  */
-const FEATURES: Feature[] = [];
+const FEATURES: Feature[] = [{ bit: 0, name: 'other-ext4', isHeld: (label) => label.hasOtherExt4 }];
 
 const bitsOf = (features: Feature[]): number => sum(features.map(({ bit }) => 2 ** bit));
 

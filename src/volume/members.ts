@@ -1,9 +1,11 @@
 /** The members of an open volume: each one's write queue and CCE, and the labels that they carry. */
+
 import { Mutex } from 'async-mutex';
 import { all } from '../base/async.js';
 import { BLOCKS_PER_MIB, clamp, range, sum } from '../base/blocks.js';
 import type { Environment } from '../base/environment.js';
 import { messageOf, Refusal } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 import { Cce } from '../cce/cce.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { Overlay } from '../device/overlay.js';
@@ -143,7 +145,8 @@ export class Members {
     const grown = this.present.filter(({ device, own }) => device.blockCount > own.memberBlocks);
     for (const { device, own } of grown) {
       const memberBlocks = device.blockCount;
-      await device.write(memberBlocks - 1, encodeLabel({ ...this.shared, ...own, memberBlocks }));
+      const backup = encodeLabel({ ...this.shared, ...own, memberBlocks });
+      if (protections.isOn('backup-label-first')) await device.write(memberBlocks - 1, backup);
       await device.sync();
       own.memberBlocks = memberBlocks;
     }

@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import { expect } from 'chai';
 import { AnchorEntry, AnchorHeader, RecordEntry, RecordHeader } from '../../src/dcd/format.js';
-import { setFeature, setRequiredFeatures, unsupportedBecause } from '../../src/ext4/features.js';
+import { setDefaultFeatures, setFeature, unsupportedBecause } from '../../src/ext4/features.js';
 import { HASH_HALF_MD4 } from '../../src/ext4/superblock.js';
 import { MapHeader, Shadow, TierGeometry } from '../../src/tiers/format.js';
 import { LabelStruct, NEWEST_FORMAT, Region } from '../../src/volume/label.js';
@@ -63,15 +63,22 @@ describe('docs/format.md', () => {
   });
 
   it('lists the ext4 features that are required and those that are accepted', () => {
-    const plain = { logBlockSize: 2, inodeBytes: 256, journalInode: 8, hashVersion: HASH_HALF_MD4 };
+    const plain = {
+      logBlockSize: 2,
+      inodeBytes: 256,
+      journalInode: 8,
+      hashVersion: HASH_HALF_MD4,
+      descriptorBytes: 64,
+    };
     const withRow = (title, superblock) => {
       const [row] = new RegExp(`^\\| ${title} \\|.*`, 'm').exec(PAGE);
       for (const [, feature] of row.matchAll(/`(\w+)`/g)) setFeature(superblock, feature, true);
       return superblock;
     };
     const [required, accepted] = [{ ...plain }, { ...plain }];
-    setRequiredFeatures(required);
-    expect(withRow('required', { ...plain })).to.deep.equal(required);
+    setDefaultFeatures(required);
+    expect(unsupportedBecause(withRow('required', { ...plain }))).to.equal(undefined);
+    expect(withRow('usual', withRow('required', { ...plain }))).to.deep.equal(required);
 
     for (const word of ['compat', 'incompat', 'roCompat']) {
       for (let bit = 1; bit < 2 ** 32; bit *= 2) {

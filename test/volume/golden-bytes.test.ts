@@ -68,6 +68,7 @@ describe('the bytes of format 1', () => {
       generation: 0x01_0000_0002,
       session: 0x03_0000_0004,
       isRaw: false,
+      hasOtherExt4: false,
       raid: 2,
       driveCount: 3,
       hasLogDevice: true,

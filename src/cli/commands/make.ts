@@ -8,7 +8,7 @@ import { tune } from '../../upkeep/tune.js';
 import { onThisMachine, VolumeFiles } from '../../volume/files.js';
 import { formatUuid, homeBlocksOf, RAID_KINDS, type SharedFields } from '../../volume/label.js';
 import { type FlushOptions, workloadOf } from '../arguments.js';
-import { say, UsageError, withProgress } from '../terminal.js';
+import { complain, say, UsageError, withProgress } from '../terminal.js';
 
 interface MakeOptions extends FlushOptions {
   size?: string;
@@ -49,13 +49,11 @@ export const actions = {
   },
 
   async import([image, volume]: [string, string], options: MakeOptions): Promise<void> {
-    announce(
-      volume,
-      await withProgress('importing', (progress) =>
-        importImage(path.resolve(image), volume, requestOf(options), progress),
-      ),
-      options,
+    const { label, notes } = await withProgress('importing', (progress) =>
+      importImage(path.resolve(image), volume, requestOf(options), progress),
     );
+    announce(volume, label, options);
+    for (const note of notes) complain(note);
   },
 
   async tune([volume]: [string], options: MakeOptions): Promise<void> {
