@@ -59,7 +59,7 @@ export class Dcd implements BlockDevice {
   private unorderedDataBlocks = 0;
   /** Only in lazy mode. */
   private timer: EvictionTimer | undefined;
-  private commitAbove = (): Promise<void> => this.sync();
+  private commitAbove: (() => Promise<void>) | undefined;
 
   private constructor(
     private readonly log: Log,
@@ -78,7 +78,7 @@ export class Dcd implements BlockDevice {
     this.timer =
       lazy &&
       new EvictionTimer(activity.clock, lazy.commitMs, {
-        commit: () => this.commitAbove(),
+        commit: () => this.commitAbove?.() ?? this.sync(),
         isCommitCostly: () => !this.bypassed.isClean,
         mark: lazy.mark,
         evict: () => this.makeDurable(),
@@ -134,6 +134,7 @@ export class Dcd implements BlockDevice {
   }
 
   async write(block: number, data: Buffer, hint?: WriteHint): Promise<void> {
+    while (this.gate && !this.commitAbove) await this.gate;
     if (this.log.failure) throw this.log.failure;
     const run = { start: block, count: blocksIn(data) };
     if (hint) this.unorderedDataBlocks += run.count;
@@ -179,6 +180,11 @@ export class Dcd implements BlockDevice {
     this.commitAbove = commit;
   }
 
+  /** While this is a promise, that layer must begin no change. */
+  get gate(): Promise<void> | undefined {
+    return this.timer?.gate;
+  }
+
   /** That layer has accepted a change. */
   noteChange(): void {
     this.timer?.noteChange();
@@ -204,6 +210,7 @@ export class Dcd implements BlockDevice {
   async close(): Promise<void> {
     await this.abandon();
     if (this.options.readOnly) return;
+    if (!protections.isOn('close-evicts')) return this.log.flush();
     await this.sync();
     await this.destager.close();
   }

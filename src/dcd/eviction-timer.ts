@@ -22,14 +22,16 @@ export interface EvictionSteps {
   failed(error: unknown): Promise<void>;
 }
 
+/** Changes that were under way may end during the first commit, and a commit makes changes of its own. */
+const MAX_COMMITS = 3;
+
 export class EvictionTimer {
   readonly stats = { sparedEvictions: 0 };
   /** The oldest change that the round under way does not cover. */
   private firstChangeMs: number | undefined;
   private rounds: Promise<void> | undefined;
   private alarm: Deferred | undefined;
-  /** An eviction holds writers up. After a slow one they get some time, even if the next is due. */
-  private restEndMs = 0;
+  private closedGate: Deferred | undefined;
   private isStopped = false;
 
   constructor(
@@ -37,6 +39,11 @@ export class EvictionTimer {
     private readonly commitMs: number,
     private readonly steps: EvictionSteps,
   ) {}
+
+  /** While this is a promise, new changes wait for it. */
+  get gate(): Promise<void> | undefined {
+    return this.closedGate?.promise;
+  }
 
   noteChange(): void {
     if (this.firstChangeMs !== undefined || !protections.isOn('evict-on-timer')) return;
@@ -66,22 +73,29 @@ export class EvictionTimer {
     if (this.isStopped) return;
     const isPassed = steps.isCommitCostly() ? undefined : await this.commitAndMark();
 
-    await this.sleepUntil(Math.max(firstChangeMs + this.commitMs, this.restEndMs));
+    await this.sleepUntil(firstChangeMs + this.commitMs);
     const isSpared = this.firstChangeMs !== undefined && (await isPassed?.());
     if (this.isStopped) return;
     if (isSpared) {
       this.stats.sparedEvictions++;
       return;
     }
-    await this.commit();
-    await this.evict();
+    await this.commitAndEvict();
   }
 
-  private async evict(): Promise<void> {
-    const startMs = this.clock.nowMs();
-    await this.steps.evict();
-    const endMs = this.clock.nowMs();
-    this.restEndMs = endMs + Math.min(endMs - startMs, this.commitMs / 2);
+  /** No change begins meanwhile. One that did would be due before a slow eviction had ended, and writers would starve. */
+  private async commitAndEvict(): Promise<void> {
+    const gate = deferred();
+    if (protections.isOn('changes-wait-for-eviction')) this.closedGate = gate;
+    try {
+      let commits = 0;
+      do await this.commit();
+      while (this.firstChangeMs !== undefined && ++commits < MAX_COMMITS);
+      await this.steps.evict();
+    } finally {
+      this.closedGate = undefined;
+      gate.resolve();
+    }
   }
 
   private async commitAndMark(): Promise<() => Promise<boolean>> {

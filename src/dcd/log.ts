@@ -8,7 +8,7 @@ import { BLOCK_BYTES, blockAt, type Run } from '../base/blocks.js';
 import { blockHash, seal } from '../base/crc.js';
 import { Damage, invariant } from '../base/errors.js';
 import { protections } from '../base/protections.js';
-import type { BlockDevice } from '../device/block-device.js';
+import { type BlockDevice, mustEvict } from '../device/block-device.js';
 import { encodeAnchor, type LogState } from './anchor.js';
 import {
   EntryKind,
@@ -199,7 +199,7 @@ export class Log {
     await all([this, this.device, ...homes].map((device) => device.sync()));
     invariant(this.durableSequence >= lastSequence, 'an anchor names only durable records');
     await this.device.write(this.spareCopy * this.geometry.anchorBlocks, snapshot);
-    await this.device.sync(protections.isOn('anchor-before-reuse') ? undefined : 'flush-only');
+    await this.device.sync(mustEvict('anchor-before-reuse'));
     await this.device.write((1 - this.spareCopy) * this.geometry.anchorBlocks, snapshot);
 
     await this.reads.settled();

@@ -9,6 +9,7 @@
 import { BLOCK_BYTES, blocksIn, newBlocks, type Run, splitRun } from '../base/blocks.js';
 import { Damage } from '../base/errors.js';
 import type { Activity } from '../base/idle.js';
+import { protections } from '../base/protections.js';
 
 /** Tells good data from bad, so that a device with several copies can choose one and mend the others. */
 export type Accept = (data: Buffer) => boolean;
@@ -23,6 +24,11 @@ export type WriteHint = 'stream' | 'bulk' | 'noise';
 
 /** With `flush-only` the caller takes the drive at its word, so no eviction is needed. A device may ignore that too. */
 export type SyncHint = 'flush-only';
+
+/** For a sync that something relies on, whatever the mode: the hint is always none. */
+export function mustEvict(protection: string): SyncHint | undefined {
+  return protections.isOn(protection) ? undefined : 'flush-only';
+}
 
 export interface BlockDevice {
   readonly blockCount: number;

@@ -126,6 +126,14 @@ export class Harness {
     return applies;
   }
 
+  /** Syncs everything, or one file. */
+  async sync(model, paths, path) {
+    if (path === undefined) return paths.fs.sync().then(() => this.noteSynced(model));
+    const { allowed } = model;
+    await model.fsync(paths, path);
+    this.instants?.endStretch(new Map([[model, allowed]]));
+  }
+
   noteSynced(model) {
     this.instants?.endStretch();
     model.noteDurable();

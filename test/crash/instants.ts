@@ -1,6 +1,15 @@
+/** Only the write that led to a state may be unfinished in it. */
+function withoutLag(state, index, states) {
+  const before = states[index - 1]?.files ?? new Map();
+  const written = [...(state.lagging?.keys() ?? [])].filter(
+    (id) => before.has(id) && before.get(id) !== state.files.get(id),
+  );
+  return { ...state, lagging: new Map(written.map((id) => [id, [before.get(id)]])) };
+}
+
 /**
- * What a cut may leave in lazy mode on a lying drive: whatever an honest drive could have shown at one instant, for all
- * writers together, where that instant is no more than `lagMs` before the cut.
+ * What a cut may leave in lazy mode on a lying drive: the state at one instant, for all writers together and with no
+ * file behind the others, where that instant is no more than `lagMs` before the cut.
  */
 export class Instants {
   /** For each stretch of time between two fsyncs, the states that were allowed at its end. */
@@ -15,9 +24,9 @@ export class Instants {
     this.finishedMs.set(model.state, this.clock.nowMs());
   }
 
-  /** Call just before a model gives up states. */
-  endStretch() {
-    const expected = this.models.map(({ root, allowed }) => ({ root, allowed }));
+  /** Call just before a model gives up states, or just after with the ones that it had. */
+  endStretch(earlier = new Map()) {
+    const expected = this.models.map((model) => ({ root: model.root, allowed: earlier.get(model) ?? model.allowed }));
     this.stretches.push({ endMs: this.clock.nowMs(), expected });
   }
 
@@ -32,7 +41,7 @@ export class Instants {
     const recent = this.stretches.filter(({ endMs }) => endMs >= earliestMs).map(({ expected }) => expected);
     const stillAllowed = ({ root, allowed }) => {
       const lastDue = allowed.findLastIndex((state) => this.finishedMs.get(state) <= earliestMs);
-      return { root, allowed: allowed.slice(Math.max(0, lastDue)) };
+      return { root, allowed: allowed.map(withoutLag).slice(Math.max(0, lastDue)) };
     };
     return [this.models, ...recent.toReversed()].map((expected) => expected.map(stillAllowed));
   }

@@ -1,6 +1,7 @@
 import { expect } from 'chai';
 import { Random } from '../../src/sim/random.js';
 import { itHolds } from '../support/controls.js';
+import { Rig } from '../support/rig.js';
 import { seeded } from '../support/seed.js';
 import { Tally } from './harness.js';
 import { LAZY_ARRAY_CONFIGS, LAZY_CONFIGS, runRandom, runRebuild, runSequence, SEQUENCES } from './workloads.js';
@@ -33,6 +34,27 @@ describe('power cuts in lazy mode', () => {
       }),
     );
   }
+
+  /** As git does it: data, and then its name, with no fsync. Another program's fsync commits both. */
+  const namesAfterData = async () => {
+    const rig = await Rig.format({}, { lying: true });
+    const data = Buffer.alloc(9000, 1);
+    const work = async (paths, { volume }) => {
+      const other = await paths.create('/other');
+      await paths.put('/temporary', data);
+      await paths.rename('/temporary', '/object');
+      await paths.fs.sync(other);
+      await volume.dcd.makeDurable();
+      return rig.afterCrash();
+    };
+    const crashed = await rig.with(work, { discreet: 'lazy' });
+    return (await crashed.with((paths) => paths.read('/object'))).equals(data)
+      ? undefined
+      : 'the name is ahead of the data';
+  };
+  itHolds('never leave a name ahead of the data that was written before it', namesAfterData, [
+    { without: 'program-order', harm: /^the name is ahead of the data$/ },
+  ]);
 
   const fsyncsAndRests = async () => {
     const tally = new Tally();

@@ -266,8 +266,7 @@ export async function runRandom(config, tally, seed, { operations = 40, mounts =
     for (let done = 0; done < operations / models.length; step++) {
       done += Number(await harness.perform(model, paths, randomOperation(random, isArray)));
       if (random.chance(0.2)) {
-        await paths.fs.sync();
-        harness.noteSynced(model);
+        await harness.sync(model, paths, random.chance(0.5) ? random.pick(PATHS) : undefined);
         cut();
       }
       if (random.chance(0.03)) await rig.sleep(random.pick([3, 200, 2500])).then(() => cut());
