@@ -20,6 +20,7 @@ import type { Inode, Operation } from './inode.js';
 import { Lifetimes } from './lifetimes.js';
 import * as namespace from './namespace.js';
 import { Placer } from './placer.js';
+import { type Gate, ProgramOrder } from './program-order.js';
 import { Rewrites } from './rewrites.js';
 import { seek } from './seek.js';
 import type {
@@ -45,6 +46,8 @@ export interface FilesystemOptions {
   readAhead?: ReadAhead;
   /** The most file data to hold in memory. */
   heldBlocks?: number;
+  /** Keep all changes in the order in which they were made, and let each pass this gate first. */
+  inOrderThrough?: Gate;
 }
 
 /** A longer write is accepted in parts, so that it can be slowed on the way. */
@@ -56,6 +59,7 @@ export class Filesystem {
   private readonly walks: Walks | undefined;
   private readonly placer: Placer;
   private readonly rewrites: Rewrites;
+  private readonly order: ProgramOrder | undefined;
 
   private constructor(
     private readonly core: Core,
@@ -66,6 +70,7 @@ export class Filesystem {
     this.walks = options.readAhead && new Walks(core, options.readAhead);
     this.placer = new Placer(core, options.heldBlocks);
     this.rewrites = new Rewrites(core.held, this.placer);
+    this.order = options.inOrderThrough && new ProgramOrder(core.held, this.placer, options.inOrderThrough);
     core.journal.setBacklog({
       isEmpty: () => core.held.files.size === 0,
       flush: () => {
@@ -223,6 +228,7 @@ export class Filesystem {
 
   /** Returns the number of bytes accepted. It is short when the rest would fail, as on a volume that has filled up. */
   async write(ino: number, offsetBytes: number, data: Buffer, options: WriteOptions = {}): Promise<number> {
+    if (this.order) await this.order.beforeChange(ino);
     let doneBytes = 0;
     const acceptSome = (): Promise<number> => {
       const part = data.subarray(doneBytes, doneBytes + ACCEPT_BYTES);
@@ -343,6 +349,7 @@ export class Filesystem {
   }
 
   private async change<T>(work: (operation: Operation) => T): Promise<T> {
+    if (this.order) await this.order.beforeChange();
     if (this.rewrites.isDue) await this.rewrites.place();
     try {
       return await this.core.run(work);
@@ -352,6 +359,7 @@ export class Filesystem {
   }
 
   private async changeFile(ino: number, work: (file: FileData) => Promise<void>): Promise<void> {
+    if (this.order) await this.order.beforeChange();
     if (this.rewrites.isDue) await this.rewrites.place();
     const attempt = (): Promise<void> => this.core.fileLocks.exclusive(ino, () => work(new FileData(this.core, ino)));
     return attempt().catch((error) => this.retryWithSpace(error, attempt));

@@ -1,7 +1,7 @@
 /** The map's pages and their shadow as they lie on the drives. */
 import { blockAt, isZero, newBlocks, range } from '../base/blocks.js';
 import { crc32c, isSealed, seal } from '../base/crc.js';
-import type { Accept, BlockDevice } from '../device/block-device.js';
+import { type Accept, type BlockDevice, mustEvict } from '../device/block-device.js';
 import { tryRead } from '../device/salvage.js';
 import { HEADER_PAGE, MAX_COMMIT_PAGES, PAGE_BYTES, Shadow, type TierGeometry } from './format.js';
 
@@ -36,7 +36,7 @@ export class StoredPages {
     const crcs = pages.map((page, index) => sealOf(seal(blockAt(shadow, 1 + index), this.seedOf(page))));
     shadow.set(seal(Shadow.encode({ count: pages.length, pages, crcs }), this.seed));
     await this.device.write(0, shadow);
-    await this.device.sync();
+    await this.device.sync(mustEvict('map-evicts'));
   }
 
   /** A shadow that is `lost` and not merely `torn` may have been whole, with only some of its pages in place. */

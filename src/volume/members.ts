@@ -7,7 +7,7 @@ import type { Environment } from '../base/environment.js';
 import { messageOf, Refusal } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 import { Cce } from '../cce/cce.js';
-import type { BlockDevice } from '../device/block-device.js';
+import { type BlockDevice, mustEvict } from '../device/block-device.js';
 import { Overlay } from '../device/overlay.js';
 import { WriteQueue } from '../device/write-queue.js';
 import { DriveSet } from '../tiers/drive-set.js';
@@ -200,7 +200,7 @@ export class Members {
       try {
         await device.write(0, block);
         await device.write(own.memberBlocks - 1, block);
-        await device.sync();
+        await device.sync(mustEvict('label-evicts'));
       } catch (error) {
         if (!this.set || own.member === this.shared.driveCount) throw error;
         if (this.list[own.member] === member) this.set.drop(own.member, error);

@@ -36,6 +36,7 @@ export async function openSession(drives: readonly Drive[], options: SessionOpti
       readAhead: volume.readAhead,
       overLog: volume.dcd !== undefined,
       onChange: () => volume.dcd?.noteChange(),
+      inOrderThrough: volume.discreetMode === 'lazy' ? () => volume.dcd?.gate : undefined,
       // The paper checkpoints each transaction as soon as it has committed.
       checkpointBlocks: options.discreet === 'strict' ? 1 : options.checkpointBlocks,
       onFailure: (error) => {
