@@ -4,6 +4,7 @@ import { type AclEntry, AclTag, encodeAcl, parseAcl } from '../ext4/acl.js';
 import { SETGID } from '../ext4/inode.js';
 import { Prefix } from '../ext4/xattr.js';
 import type { Inode } from './inode.js';
+import type { XattrFlags } from './types.js';
 import { Xattrs } from './xattrs.js';
 
 export type AclKind = Prefix.AccessAcl | Prefix.DefaultAcl;
@@ -40,7 +41,7 @@ function applyAccessAcl(inode: Inode, acl: AclEntry[]): void {
   writeAcl(inode, Prefix.AccessAcl, acl.length > 3 ? acl : undefined);
 }
 
-export function setAcl(inode: Inode, kind: AclKind, value: Buffer | undefined, dropSetgid: boolean): void {
+export function setAcl(inode: Inode, kind: AclKind, value: Buffer | undefined, { dropSetgid }: XattrFlags): void {
   const acl = value && parseAcl(value, 'public');
   if (value && !acl) throw new Errno('EINVAL');
   if (kind === Prefix.DefaultAcl && acl?.length && !inode.isDirectory) throw new Errno('EACCES');

@@ -71,10 +71,12 @@ export function listXattrs(inode: Inode): Buffer[] {
 export function setXattr(inode: Inode, name: Buffer, value: Buffer | undefined, flags: XattrFlags): void {
   checkMayAlter(inode);
   const parsed = parseName(name);
-  if (isAcl(parsed.prefix)) setAcl(inode, parsed.prefix, value, flags.dropSetgid ?? false);
-  else {
-    const xattrs = new Xattrs(inode);
-    const exists = xattrs.get(parsed) !== undefined;
+  const xattrs = new Xattrs(inode);
+  const exists = xattrs.get(parsed) !== undefined;
+  if (isAcl(parsed.prefix)) {
+    if (!exists && !value) return;
+    setAcl(inode, parsed.prefix, value, flags);
+  } else {
     if (exists && flags.mustCreate) throw new Errno('EEXIST');
     if (!exists && (flags.mustReplace || !value)) throw new Errno('ENODATA');
     xattrs.set(parsed, value);

@@ -80,6 +80,14 @@ export function checkMayAlter(inode: Inode): void {
   refuseIf(inode, GUARDS);
 }
 
+export type Opening = 'read' | 'append' | 'write';
+
+/** Only so that a program hears of it early. Each change is checked for itself. */
+export function checkOpen(inode: Inode, opening: Opening): void {
+  if (opening === 'append') checkMayGrow(inode);
+  else if (opening === 'write') checkMayAlter(inode);
+}
+
 /** `sizeBytes` counts all that has been written, wherever it is now. */
 export function checkWrite(inode: Inode, { offsetBytes, sizeBytes }: { offsetBytes: number; sizeBytes: number }): void {
   if (offsetBytes === sizeBytes) checkMayGrow(inode);

@@ -3,10 +3,12 @@ import { InFlight } from '../base/async.js';
 import { sum } from '../base/blocks.js';
 import { sleep } from '../base/environment.js';
 import { ignore } from '../base/errors.js';
-import { FileType, hasBlocks, SECTORS_PER_BLOCK } from '../ext4/inode.js';
+import { protections } from '../base/protections.js';
+import { FileType, hasBlocks, ROOT_INODE, SECTORS_PER_BLOCK } from '../ext4/inode.js';
 import { blockMapOf } from './block-map.js';
 import type { Core } from './core.js';
 import { trimToSize } from './file-space.js';
+import { isSynchronous } from './flags.js';
 import type { Inode } from './inode.js';
 import { XattrBlock } from './xattr-block.js';
 
@@ -17,6 +19,8 @@ const LATE_RELEASE_ROUNDS = 3;
 export class Lifetimes {
   readonly deletions = new InFlight();
   private readonly holds = new Map<number, number>();
+  /** The held inodes that have chattr's sync or dirsync, which spares each change a look at the flags. */
+  private readonly synchronous = new Set<number>();
   private readonly firstSteps = new InFlight();
   /** For each deletion that takes several steps, the blocks that it has yet to free. */
   private readonly blocksLeft = new Map<number, number>();
@@ -56,12 +60,28 @@ export class Lifetimes {
       const count = this.holds.get(ino) ?? 0;
       this.holds.set(ino, count + 1);
     });
+    if (isSynchronous(inode)) this.noteFlags(inode);
+  }
+
+  /** For the root, which is always held, and for a held inode whose flags have changed. */
+  noteFlags(inode: Inode): void {
+    const { operation, ino } = inode;
+    if (isSynchronous(inode)) operation.step.onSuccess(() => this.synchronous.add(ino));
+    else operation.step.onSuccess(() => this.synchronous.delete(ino));
+  }
+
+  isSynchronous(ino: number): boolean {
+    return this.synchronous.has(ino) && protections.isOn('sync-flags');
   }
 
   release(ino: number, count: number): void {
     const left = (this.holds.get(ino) ?? 0) - count;
-    if (left > 0) this.holds.set(ino, left);
-    else if (this.holds.delete(ino)) this.reconsider(ino);
+    if (left > 0) {
+      this.holds.set(ino, left);
+      return;
+    }
+    if (ino !== ROOT_INODE) this.synchronous.delete(ino);
+    if (this.holds.delete(ino)) this.reconsider(ino);
   }
 
   /** A deletion that fails leaves the inode on the orphan list, for the next mount. */

@@ -31,9 +31,10 @@ class Subject {
     this.mount(how);
   }
 
-  /** Starts from an ext4 image that `prepare` has worked on with e2fsprogs, as `ext4.img`. */
-  startImported(prepare, how = {}) {
-    this.box.sh(`truncate -s 64M ext4.img; ${MKE2FS} ext4.img; ${prepare}; ${this.kind.take('ext4.img')}`);
+  /** Starts from an ext4 image of `tree` that `prepare` has worked on with e2fsprogs, as `ext4.img`. */
+  startImported(prepare, { tree, ...how } = {}) {
+    const make = `truncate -s 64M ext4.img; ${MKE2FS} ${tree ? `-d ${tree}` : ''} ext4.img`;
+    this.box.sh(`${make}; ${prepare}; ${this.kind.take('ext4.img')}`);
     this.mount(how);
   }
 

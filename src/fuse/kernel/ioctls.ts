@@ -45,11 +45,23 @@ function withXfsFlags(flags: number, xfsFlags: number): number {
   return XFS_FLAGS.reduce((result, [xfs, ext4]) => (xfsFlags & xfs ? result | ext4 : result & ~ext4), flags);
 }
 
-export function ioctlHandler(filesystem: Filesystem, connection: Connection): (request: Request) => Promise<Buffer> {
+interface Durability {
+  sync(ino: number): Promise<void>;
+  syncsChanges: boolean;
+}
+
+export function ioctlHandler(
+  filesystem: Filesystem,
+  connection: Connection,
+  { sync, syncsChanges }: Durability,
+): (request: Request) => Promise<Buffer> {
   async function setFlags(node: number, flags: number): Promise<Buffer> {
+    const ino = inoOf(node);
+    const gained = flags & ~(await filesystem.flags(ino));
     // What was stored through a mapping must reach the file while it still may.
-    if (flags & (Flag.Immutable | Flag.AppendOnly)) await connection.invalidate(node, 0);
-    await filesystem.setFlags(inoOf(node), flags);
+    if (gained & (Flag.Immutable | Flag.AppendOnly)) await connection.invalidate(node, 0);
+    await filesystem.setFlags(ino, flags);
+    if (syncsChanges || filesystem.isSynchronous(ino)) await sync(ino);
     // The kernel does not expect an ioctl to change the ctime.
     await connection.invalidate(node, -1);
     return Buffer.alloc(0);
