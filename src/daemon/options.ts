@@ -10,6 +10,7 @@ export interface MountOptions {
   session: Omit<SessionOptions, 'environment' | 'host'>;
   flags: Set<MountFlag>;
   allowOther?: boolean;
+  checksOpens?: boolean;
   driver: 'kernel' | 'fuse-native';
   remount?: boolean;
 }
@@ -80,6 +81,11 @@ const OPTIONS: Option[] = [
     usage: 'driver=kernel|fuse-native',
     help: 'Speak the kernel protocol directly (the default), or go through libfuse.',
     apply: (options, value) => Object.assign(options, { driver: oneOf('driver', value, ['kernel', 'fuse-native']) }),
+  },
+  {
+    usage: 'checkopen',
+    help: 'Refuse to open an immutable or append-only file for writing, and not only to change it. Every open is slower.',
+    apply: (options) => Object.assign(options, { checksOpens: true }),
   },
   {
     usage: 'allow_other',

@@ -20,7 +20,7 @@ function mountRequest(files: VolumeFiles, target: string, subtype: string, optio
   const source = files.drives.map(({ name }) => name).join(':');
   // fuse-native cannot tell who is calling, so other users' files would all belong to root.
   const allowOther = options.allowOther ?? (isRoot() && options.driver === 'kernel');
-  return { source, target, subtype, flags: options.flags, allowOther };
+  return { source, target, subtype, flags: options.flags, allowOther, checksOpens: options.checksOpens };
 }
 
 async function withFiles(

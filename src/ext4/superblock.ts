@@ -26,6 +26,8 @@ export const SuperblockStruct = struct(1024, {
   lastCheckTime: u32(0x40),
   creatorOs: u32(0x48),
   revision: u32(0x4c),
+  reservedUid: u16(0x50),
+  reservedGid: u16(0x52),
   firstInode: u32(0x54),
   inodeBytes: u16(0x58),
   groupOfThisCopy: u16(0x5a),

@@ -15,6 +15,7 @@ import type { Journal } from '../journal/journal.js';
 import type { HeldData } from './held-data.js';
 import type { Inode, Operation, Room } from './inode.js';
 import { Role, roleFor } from './metadata.js';
+import { blocksWithheldFrom } from './reserved-blocks.js';
 import { tryFreeWholeGroup, WHOLE_GROUP } from './whole-groups.js';
 
 /** After this many groups without a stretch that is long enough, the longest one found will do. */
@@ -48,9 +49,10 @@ export class BlockAllocator {
   }
 
   /** How many more blocks files and directories may get. Promised index blocks come out of the reserve first. */
-  available(operation: Operation): number {
+  available(operation: Operation, returningBlocks = 0): number {
     const keptBlocks = Math.max(0, this.reserveBlocks - this.held.promisedIndexBlocks);
-    return Math.max(0, this.unpromised(operation) - keptBlocks);
+    const withheldBlocks = blocksWithheldFrom(operation.caller, operation.superblock);
+    return Math.max(0, this.unpromised(operation) + returningBlocks - keptBlocks - withheldBlocks);
   }
 
   /** At least one block and at most `wanted`, at `goal` if that is free. */

@@ -7,6 +7,7 @@ import { HeldData } from './held-data.js';
 import { Operation, type Shared } from './inode.js';
 import { InodeAllocator } from './inode-allocator.js';
 import { OrphanList } from './orphans.js';
+import type { Caller } from './types.js';
 import { XattrSharing } from './xattr-sharing.js';
 
 /** The state that the parts of an open filesystem share. */
@@ -28,7 +29,7 @@ export class Core implements Shared {
     this.inodes = new InodeAllocator(environment);
   }
 
-  run<T>(work: (operation: Operation) => T): Promise<T> {
-    return this.journal.step((step) => work(new Operation(step, this)));
+  run<T>(work: (operation: Operation) => T, caller?: Caller): Promise<T> {
+    return this.journal.step((step) => work(new Operation(step, this, caller)));
   }
 }

@@ -17,6 +17,7 @@ import { type BlockMap, blockMapOf } from './block-map.js';
 import type { Core } from './core.js';
 import type { HeldFile } from './held-data.js';
 import { type Inode, Operation } from './inode.js';
+import type { Caller } from './types.js';
 
 export const blockOf = (offsetBytes: number): number => Math.floor(offsetBytes / BLOCK_BYTES);
 
@@ -24,6 +25,7 @@ export class FileData {
   constructor(
     readonly core: Core,
     readonly ino: number,
+    private readonly caller?: Caller,
   ) {}
 
   get held(): HeldFile | undefined {
@@ -35,7 +37,7 @@ export class FileData {
       const inode = operation.inode(this.ino);
       if (inode.type !== FileType.Regular) throw new Errno(inode.isDirectory ? 'EISDIR' : 'EINVAL');
       return work(inode, blockMapOf(inode));
-    });
+    }, this.caller);
   }
 
   /** For placing held data. */

@@ -15,18 +15,20 @@ import type { Core } from './core.js';
 import { Directory } from './directory.js';
 import { FileData } from './file-data.js';
 import { changeSpace, truncate } from './file-space.js';
-import { setFlags, shownFlags } from './flags.js';
+import { checkOpen, type Opening, setFlags, shownFlags } from './flags.js';
 import type { Inode, Operation } from './inode.js';
 import { Lifetimes } from './lifetimes.js';
 import * as namespace from './namespace.js';
 import { Placer } from './placer.js';
 import { type Gate, ProgramOrder } from './program-order.js';
+import { ANY_USER } from './reserved-blocks.js';
 import { Rewrites } from './rewrites.js';
 import { seek } from './seek.js';
 import type {
   AtimePolicy,
   AttributeChanges,
   Attributes,
+  Caller,
   DirectoryEntry,
   NewInode,
   ReadOptions,
@@ -85,6 +87,7 @@ export class Filesystem {
     await core.run((operation) => {
       const root = operation.inode(ROOT_INODE);
       if (!root.isDirectory) throw root.damage('is the root, but not a directory');
+      filesystem.lifetimes.noteFlags(root);
     });
     try {
       await recountFree(core);
@@ -155,7 +158,20 @@ export class Filesystem {
   }
 
   setFlags(ino: number, flags: number): Promise<void> {
-    return this.change((operation) => setFlags(operation.inode(ino), flags));
+    return this.change((operation) => {
+      const inode = operation.inode(ino);
+      setFlags(inode, flags);
+      this.lifetimes.noteFlags(inode);
+    });
+  }
+
+  checkOpen(ino: number, opening: Opening): Promise<void> {
+    return this.core.run((operation) => checkOpen(operation.inode(ino), opening));
+  }
+
+  /** Whether the flags of a held inode ask the caller to `sync` it after each change. */
+  isSynchronous(ino: number): boolean {
+    return this.lifetimes.isSynchronous(ino);
   }
 
   async readLink(ino: number): Promise<Buffer> {
@@ -168,8 +184,11 @@ export class Filesystem {
     );
   }
 
-  async create(parent: number, name: Buffer, spec: NewInode): Promise<Attributes> {
-    const made = await this.change((operation) => this.hold(namespace.create(operation, { parent, name }, spec)));
+  async create(parent: number, name: Buffer, spec: NewInode, caller?: Caller): Promise<Attributes> {
+    const made = await this.change(
+      (operation) => this.hold(namespace.create(operation, { parent, name }, spec)),
+      caller,
+    );
     this.placer.noteCreated(made.ino, parent);
     return made;
   }
@@ -178,8 +197,8 @@ export class Filesystem {
     return this.change((operation) => this.hold(namespace.createUnnamed(operation, parent, spec)));
   }
 
-  link(ino: number, parent: number, name: Buffer): Promise<Attributes> {
-    return this.change((operation) => this.hold(namespace.link(operation, ino, { parent, name })));
+  link(ino: number, parent: number, name: Buffer, caller?: Caller): Promise<Attributes> {
+    return this.change((operation) => this.hold(namespace.link(operation, ino, { parent, name })), caller);
   }
 
   async remove(parent: number, name: Buffer, asDirectory: boolean): Promise<void> {
@@ -191,10 +210,13 @@ export class Filesystem {
   }
 
   /** Returns the directories whose ".." has changed. */
-  async rename(request: namespace.Rename): Promise<number[]> {
+  async rename(request: namespace.Rename, caller?: Caller): Promise<number[]> {
     const progress = {};
     if (this.core.held.files.size > 0 && protections.isOn('rename-places-data')) await this.placeReplacement(request);
-    const { replaced, reparented } = await this.change((operation) => namespace.rename(operation, request, progress));
+    const { replaced, reparented } = await this.change(
+      (operation) => namespace.rename(operation, request, progress),
+      caller,
+    );
     if (replaced !== undefined) this.lifetimes.reconsider(replaced);
     return reparented;
   }
@@ -232,7 +254,12 @@ export class Filesystem {
     let doneBytes = 0;
     const acceptSome = (): Promise<number> => {
       const part = data.subarray(doneBytes, doneBytes + ACCEPT_BYTES);
-      const acceptance = new Acceptance(new FileData(this.core, ino), offsetBytes + doneBytes, part, options);
+      const acceptance = new Acceptance(
+        new FileData(this.core, ino, options.caller),
+        offsetBytes + doneBytes,
+        part,
+        options,
+      );
       return this.placer.admit(ino, blocksFor(part.length), () =>
         this.core.fileLocks.exclusive(ino, () => acceptance.run()),
       );
@@ -249,10 +276,10 @@ export class Filesystem {
     return doneBytes;
   }
 
-  changeSpace(ino: number, request: SpaceRequest): Promise<void> {
+  changeSpace(ino: number, request: SpaceRequest, caller?: Caller): Promise<void> {
     return this.changeFile(ino, async (file) => {
       await this.placer.placeLocked(file);
-      await changeSpace(file, request);
+      await changeSpace(new FileData(this.core, ino, caller), request);
     });
   }
 
@@ -270,19 +297,26 @@ export class Filesystem {
   }
 
   /** Removes the attribute when `value` is undefined. */
-  setXattr(ino: number, name: Buffer, value: Buffer | undefined, flags: XattrFlags = {}): Promise<void> {
-    return this.change((operation) => setXattr(operation.inode(ino), name, value, flags));
+  setXattr(
+    ino: number,
+    name: Buffer,
+    value: Buffer | undefined,
+    flags: XattrFlags = {},
+    caller?: Caller,
+  ): Promise<void> {
+    return this.change((operation) => setXattr(operation.inode(ino), name, value, flags), caller);
   }
 
   async usage(): Promise<Usage> {
     await this.lifetimes.deletionsBegun();
-    return this.core.run((operation) => ({
+    const count = (operation: Operation): Usage => ({
       totalBlocks: operation.superblock.blockCount - this.overheadBlocks,
       freeBlocks: operation.superblock.freeBlocks + this.lifetimes.returningBlocks - this.core.held.promisedBlocks,
-      availableBlocks: this.core.blocks.available(operation) + this.lifetimes.returningBlocks,
+      availableBlocks: this.core.blocks.available(operation, this.lifetimes.returningBlocks),
       totalInodes: operation.superblock.inodeCount,
       freeInodes: operation.superblock.freeInodes,
-    }));
+    });
+    return this.core.run(count, ANY_USER);
   }
 
   /** Makes every finished call durable. With an inode, the data that is held for other files may stay held. */
@@ -348,13 +382,13 @@ export class Filesystem {
     if (mode === 'exchange') await this.placer.placeFile(replaced);
   }
 
-  private async change<T>(work: (operation: Operation) => T): Promise<T> {
+  private async change<T>(work: (operation: Operation) => T, caller?: Caller): Promise<T> {
     if (this.order) await this.order.beforeChange();
     if (this.rewrites.isDue) await this.rewrites.place();
     try {
-      return await this.core.run(work);
+      return await this.core.run(work, caller);
     } catch (error) {
-      return this.retryWithSpace(error, () => this.core.run(work));
+      return this.retryWithSpace(error, () => this.core.run(work, caller));
     }
   }
 
@@ -369,6 +403,7 @@ export class Filesystem {
   private async retryWithSpace<T>(error: unknown, attempt: () => Promise<T>, triesLeft = 3): Promise<T> {
     const { deletions } = this.lifetimes;
     const { blocks, held, journal } = this.core;
+    if (isNoSpace(error)) await this.lifetimes.lateReleases();
     const mayComeBack = deletions.size > 0 || blocks.awaitsCommit || held.promisedIndexBlocks > 0;
     if (!isNoSpace(error) || triesLeft === 0 || !mayComeBack) throw error;
     await deletions.settled();

@@ -26,7 +26,7 @@ import type { CachedBlock } from '../journal/cache.js';
 import type { Step } from '../journal/step.js';
 import type { HeldData } from './held-data.js';
 import { Metadata, Role, roleFor } from './metadata.js';
-import type { Attributes } from './types.js';
+import type { Attributes, Caller } from './types.js';
 import type { XattrSharing } from './xattr-sharing.js';
 
 /** Files of one directory have neighbouring inodes, and this many blocks take less time to read than one seek. */
@@ -77,6 +77,7 @@ export class Operation extends Metadata {
   constructor(
     step: Step,
     readonly core: Shared,
+    readonly caller?: Caller,
   ) {
     super(step, core.geometry);
   }

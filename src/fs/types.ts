@@ -45,7 +45,14 @@ export interface ReadOptions {
   keepsAtime?: boolean;
 }
 
+/** Who asks for a change. It decides only whether the change may use the blocks that are reserved for root. */
+export interface Caller {
+  uid: number;
+  isInGroup(gid: number): boolean;
+}
+
 export interface WriteOptions {
+  caller?: Caller;
   /** Clear setuid and setgid, as `dropPrivileges` of `AttributeChanges` does. */
   keepsGroup?: (gid: number) => boolean;
 }

@@ -60,6 +60,7 @@ export const kernelDriver: Driver = async (filesystem, request, { sync, close })
     syncsNames: flags.has('sync') || flags.has('dirsync'),
     syncsChanges: flags.has('sync'),
     seesEveryReader: flags.has('strictatime'),
+    checksOpens: request.checksOpens ?? false,
   };
   const mounted = await mountHandlers(request, FILESYSTEM_CAPABILITIES, (connection) => ({
     ...bridge(filesystem, connection, options),

@@ -25,6 +25,7 @@ export interface MountRequest {
   subtype: string;
   flags: ReadonlySet<MountFlag>;
   allowOther: boolean;
+  checksOpens?: boolean;
   /** With one of these, root mounts as fuseblk: `umount` then waits for the daemon, and `sync` reaches it. */
   blockDevice?: string;
 }

@@ -5,13 +5,15 @@
  */
 import fs from 'node:fs';
 import { BLOCK_BYTES } from '../../base/blocks.js';
-import { Errno } from '../../base/errors.js';
+import { codeOf, Errno } from '../../base/errors.js';
 import { isDotName, MAX_NAME_BYTES } from '../../ext4/dirent.js';
 import { FileType } from '../../ext4/inode.js';
 import type { Filesystem } from '../../fs/filesystem.js';
 import type { AttributeChanges, NewInode, ReadOptions, RenameMode } from '../../fs/types.js';
+import { callerOf, isInGroup } from './callers.js';
 import { BODY, type Connection, type Handlers, NO_REPLY, type Reply, type Request } from './connection.js';
 import { ioctlHandler } from './ioctls.js';
+import { openHandlers } from './opens.js';
 import * as wire from './protocol.js';
 import { Capability, Opcode, SetAttrField } from './protocol.js';
 import { attrReply, direntsReply, entryReply, fittingEntries, inoOf, statxReply } from './replies.js';
@@ -40,6 +42,8 @@ export interface BridgeOptions {
   syncsChanges: boolean;
   /** The mount has `strictatime`, so what was cached before an open must be read again. */
   seesEveryReader: boolean;
+  /** The mount has `checkopen`. */
+  checksOpens: boolean;
 }
 
 const RENAME_MODES: Record<number, RenameMode> = { 0: 'replace', 1: 'noReplace', 2: 'exchange', 4: 'whiteout' };
@@ -49,34 +53,12 @@ const XATTR_CREATE = 1;
 const XATTR_REPLACE = 2;
 const SEEK_DATA = 3;
 
-/** An open that is answered without `OPEN_KEEP_CACHE` makes the kernel drop what it has of the file or the listing. */
-const UNCACHED_OPENS: Handlers = {
-  [Opcode.Open]: () => wire.OpenOut.encode({}),
-  [Opcode.OpenDir]: () => wire.OpenOut.encode({}),
-  [Opcode.ReleaseDir]: () => undefined,
-};
-
 function readOptions(openFlags: number): ReadOptions | undefined {
   return openFlags & fs.constants.O_NOATIME ? { keepsAtime: true } : undefined;
 }
 
 function nameAt({ data }: Request, at: number): Buffer {
   return data.subarray(at, data.indexOf(0, at));
-}
-
-/** A request carries only the caller's primary group. */
-function isInGroup({ uid, gid, pid }: Request, group: number): boolean {
-  if (uid === 0 || gid === group) return true;
-  try {
-    return (
-      /^Groups:(.*)$/m
-        .exec(fs.readFileSync(`/proc/${pid}/status`, 'latin1'))?.[1]
-        .split(/\s+/)
-        .includes(String(group)) ?? false
-    );
-  } catch {
-    return false;
-  }
 }
 
 function attributeChanges(request: Request, killsPrivileges: boolean): AttributeChanges {
@@ -114,20 +96,26 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
     await sync(request);
     return result;
   };
+  const isSynchronous = (node: number): boolean => filesystem.isSynchronous(inoOf(node));
   const named = <T>(request: Request, change: Promise<T>): Promise<T> =>
-    options.syncsNames ? durably(request, change) : change;
+    options.syncsNames || isSynchronous(request.node) ? durably(request, change) : change;
   const changed = <T>(request: Request, change: Promise<T>): Promise<T> =>
-    options.syncsChanges ? durably(request, change) : change;
+    options.syncsChanges || isSynchronous(request.node) ? durably(request, change) : change;
   const done = (change: Promise<void>): Promise<Reply> => change as Promise<undefined>;
 
   const create = (request: Request, nameOffset: number, spec: Omit<NewInode, 'uid' | 'gid'>): Promise<Reply> =>
     named(
       request,
-      filesystem.create(inoOf(request.node), nameAt(request, nameOffset), {
-        ...spec,
-        uid: request.uid,
-        gid: request.gid,
-      }),
+      filesystem.create(
+        inoOf(request.node),
+        nameAt(request, nameOffset),
+        {
+          ...spec,
+          uid: request.uid,
+          gid: request.gid,
+        },
+        callerOf(request),
+      ),
     ).then(entryReply);
 
   const rename = async (request: Request, namesAt: number, flags: number): Promise<Reply> => {
@@ -138,10 +126,24 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
       parent: inoOf(wire.RenameIn.at(request.data, BODY).newParent),
       name: nameAt(request, namesAt + from.name.length + 1),
     };
-    const reparented = await named(request, filesystem.rename({ from, to, mode, uid: request.uid, gid: request.gid }));
+    const renaming = filesystem.rename({ from, to, mode, uid: request.uid, gid: request.gid }, callerOf(request));
+    const reparented = await (isSynchronous(to.parent) ? durably : named)(request, renaming);
     // The kernel caches listings, and does not expect a move to change the moved directory's own.
     for (const ino of reparented) await connection.invalidate(ino, 0);
     return undefined;
+  };
+
+  /** The pages of a mapping. Nobody is left to refuse, so they may use the blocks that are reserved for root. */
+  const writeMapped = async (node: number, offsetBytes: number, data: Buffer): Promise<Reply> => {
+    try {
+      // The kernel would take a short count for success.
+      if ((await filesystem.write(node, offsetBytes, data)) < data.length) throw new Errno('ENOSPC');
+      return wire.SizeOut.encode({ sizeBytes: data.length });
+    } catch (error) {
+      // Or readers would go on seeing a change to an immutable file.
+      if (codeOf(error) === 'EPERM') void connection.invalidate(node, offsetBytes, data.length);
+      throw error;
+    }
   };
 
   const list = async (request: Request, isPlus: boolean): Promise<Reply> => {
@@ -160,7 +162,7 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
   };
 
   return {
-    ...(options.seesEveryReader ? UNCACHED_OPENS : {}),
+    ...openHandlers(filesystem, options),
     [Opcode.Lookup]: (request) => filesystem.lookUp(inoOf(request.node), nameAt(request, BODY)).then(entryReply),
     [Opcode.Forget]: ({ node, data }) => {
       filesystem.release(inoOf(node), wire.ForgetIn.at(data, BODY).lookups);
@@ -213,7 +215,7 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
       const ino = inoOf(wire.LinkIn.at(request.data, BODY).node);
       return named(
         request,
-        filesystem.link(ino, inoOf(request.node), nameAt(request, BODY + wire.LinkIn.sizeBytes)),
+        filesystem.link(ino, inoOf(request.node), nameAt(request, BODY + wire.LinkIn.sizeBytes), callerOf(request)),
       ).then(entryReply);
     },
     [Opcode.ReadDir]: (request) => list(request, false),
@@ -229,9 +231,10 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
       const { offsetBytes, sizeBytes, flags } = wire.WriteIn.at(request.data, BODY);
       const data = request.data.subarray(BODY + wire.WriteIn.sizeBytes, BODY + wire.WriteIn.sizeBytes + sizeBytes);
       const keepsGroup = flags & wire.WRITE_KILLS_PRIVILEGES ? (gid: number) => isInGroup(request, gid) : undefined;
-      const acceptedBytes = await filesystem.write(request.node, offsetBytes, data, { keepsGroup });
-      // These are pages of a mapping, and for them the kernel would take a short count for success.
-      if (flags & wire.WRITE_FROM_CACHE && acceptedBytes < sizeBytes) throw new Errno('ENOSPC');
+      if (flags & wire.WRITE_FROM_CACHE) return writeMapped(request.node, offsetBytes, data);
+      const caller = callerOf(request);
+      const acceptedBytes = await filesystem.write(request.node, offsetBytes, data, { keepsGroup, caller });
+      if (isSynchronous(request.node)) await sync(request);
       return wire.SizeOut.encode({ sizeBytes: acceptedBytes });
     },
     [Opcode.Fallocate]: (request) => {
@@ -240,7 +243,12 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
       const action = FALLOCATE_ACTIONS[(mode & ~FALLOCATE_KEEP_SIZE) as keyof typeof FALLOCATE_ACTIONS];
       if (!action) throw new Errno('EOPNOTSUPP');
       const keepSize = (mode & FALLOCATE_KEEP_SIZE) !== 0;
-      return done(changed(request, filesystem.changeSpace(node, { action, offsetBytes, lengthBytes, keepSize })));
+      return done(
+        changed(
+          request,
+          filesystem.changeSpace(node, { action, offsetBytes, lengthBytes, keepSize }, callerOf(request)),
+        ),
+      );
     },
     [Opcode.Lseek]: async ({ node, data }) => {
       const { offsetBytes, whence } = wire.LseekIn.at(data, BODY);
@@ -248,7 +256,7 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
         offsetBytes: await filesystem.seek(node, offsetBytes, whence === SEEK_DATA ? 'data' : 'hole'),
       });
     },
-    [Opcode.Ioctl]: ioctlHandler(filesystem, connection),
+    [Opcode.Ioctl]: ioctlHandler(filesystem, connection, options),
     [Opcode.Fsync]: sync,
     [Opcode.FsyncDir]: sync,
     [Opcode.SyncFs]: () => done(options.sync()),
@@ -281,7 +289,7 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
         mustReplace: (given.flags & XATTR_REPLACE) !== 0,
         dropSetgid: isExtended && (given.extendedFlags & 1) !== 0,
       };
-      return done(changed(request, filesystem.setXattr(inoOf(request.node), name, value, flags)));
+      return done(changed(request, filesystem.setXattr(inoOf(request.node), name, value, flags, callerOf(request))));
     },
     [Opcode.RemoveXattr]: (request) =>
       done(changed(request, filesystem.setXattr(inoOf(request.node), nameAt(request, BODY), undefined))),

@@ -5,6 +5,7 @@
 import fs from 'node:fs';
 import { constants } from 'node:os';
 import { promisify } from 'node:util';
+import { Mutex } from 'async-mutex';
 import createDebug from 'debug';
 import { deferred, InFlight } from '../../base/async.js';
 import { BLOCK_BYTES } from '../../base/blocks.js';
@@ -60,6 +61,7 @@ export class Connection {
   private readonly out = Buffer.allocUnsafeSlow(OutHeader.sizeBytes + MAX_WRITE_BYTES);
   private readonly watcher: ReturnType<typeof watchReadable>;
   private readonly notifications = new InFlight();
+  private readonly notifying = new Mutex();
   private handlers: Handlers = {};
   private state: 'spinning' | 'sleeping' | 'saturated' | 'ended' = 'sleeping';
   private lastBusyMs = 0;
@@ -99,16 +101,19 @@ export class Connection {
 
   /**
    * Makes the kernel forget an inode's attributes, and write back and drop its pages from `offsetBytes` on, unless
-   * that is negative. The kernel waits for our replies meanwhile, so it is done off the main thread.
+   * that is negative. The kernel waits for our replies meanwhile, so it is done off the main thread, and one at a time,
+   * which leaves threads for the I/O that those replies need.
    */
   async invalidate(node: number, offsetBytes: number, lengthBytes = 0): Promise<void> {
-    if (this.state === 'ended') return;
     const header = OutHeader.encode({
       lengthBytes: OutHeader.sizeBytes + InvalidateInode.sizeBytes,
       error: NOTIFY_INVALIDATE_INODE,
     });
     const message = Buffer.concat([header, InvalidateInode.encode({ node, offsetBytes, lengthBytes })]);
-    await this.notifications.track(promisify(fs.write)(this.fd, message)).catch(ignore);
+    const notify = async (): Promise<void> => {
+      if (this.state !== 'ended') await promisify(fs.write)(this.fd, message);
+    };
+    await this.notifications.track(this.notifying.runExclusive(notify)).catch(ignore);
   }
 
   /** Stops reading requests. Once those under way are answered, the kernel fails every other. */
