@@ -1,5 +1,4 @@
 /** mkfs.dcdfs: checks everything that it was asked for, and only then writes. */
-import path from 'node:path';
 import { BLOCK_BYTES, BLOCKS_PER_MIB } from '../src/base/blocks.js';
 import { Refusal } from '../src/base/errors.js';
 import { formatBlocks } from '../src/base/text.js';
@@ -7,7 +6,15 @@ import type { Workload } from '../src/cce/workload.js';
 import type { BlockDevice } from '../src/device/block-device.js';
 import { MAX_DRIVES, type RaidKind } from '../src/tiers/format.js';
 import { onThisMachine, refuseRepeats, splitVolume } from '../src/volume/files.js';
-import { checkName, flushzoneOf, homeBlocksOf, RAID_KINDS, type SharedFields } from '../src/volume/label.js';
+import { refuseHiddenMember } from '../src/volume/find-label.js';
+import {
+  checkName,
+  flushzoneOf,
+  homeBlocksOf,
+  MAX_LOG_DEVICES,
+  RAID_KINDS,
+  type SharedFields,
+} from '../src/volume/label.js';
 import { LEAD_BLOCKS, MAX_VOLUME_BLOCKS, MIN_DRIVE_BLOCKS, planRegions } from '../src/volume/layout.js';
 import { formatExt4, journalBlocksFor } from './ext4.js';
 import { type FormatRequest, formatVolume, type Populate } from './format.js';
@@ -18,6 +25,7 @@ export interface MkfsRequest {
   name?: string;
   workload?: Workload;
   logBytes?: number;
+  /** One path, or two joined by ':'. */
   logDevice?: string;
   journalBytes?: number;
   raid?: RaidKind;
@@ -43,7 +51,7 @@ function chooseRaid(driveCount: number, asked: RaidKind | undefined): number {
   return raid;
 }
 
-function plan(drives: Target[], logDevice: Target | undefined, request: MkfsRequest, neededBlocks = 0): FormatRequest {
+function plan(drives: Target[], logDevices: Target[], request: MkfsRequest, neededBlocks = 0): FormatRequest {
   const raid = chooseRaid(drives.length, request.raid);
   const sizeBlocks = toBlocks(request.sizeBytes);
   if (sizeBlocks !== undefined) for (const drive of drives) drive.planSize(sizeBlocks);
@@ -69,7 +77,7 @@ function plan(drives: Target[], logDevice: Target | undefined, request: MkfsRequ
       throw new Refusal(`a volume's drives hold at most ${formatBlocks(MAX_VOLUME_BLOCKS)} together`);
     let homeBlocks = 0;
     try {
-      if (logDevice?.blockCount === 0) {
+      for (const logDevice of logDevices.filter(({ blockCount }) => blockCount === 0)) {
         const { flushzone, log } = planRegions({
           ...fixed,
           driveBlocks: Math.max(driveBlocks, MIN_DRIVE_BLOCKS),
@@ -77,9 +85,11 @@ function plan(drives: Target[], logDevice: Target | undefined, request: MkfsRequ
         });
         logDevice.planSize(2 * LEAD_BLOCKS + flushzone.count + log.count);
       }
+      const logSizes = logDevices.map(({ blockCount }) => blockCount);
+      const logDeviceBlocks = logSizes.length > 0 ? Math.min(...logSizes) : undefined;
       const planned = {
         ...fixed,
-        ...planRegions({ ...fixed, driveBlocks, logBlocks, logDeviceBlocks: logDevice?.blockCount }),
+        ...planRegions({ ...fixed, driveBlocks, logBlocks, logDeviceBlocks }),
       };
       homeBlocks = homeBlocksOf(planned);
       if (homeBlocks >= neededBlocks && driveBlocks >= MIN_DRIVE_BLOCKS) return planned;
@@ -96,8 +106,11 @@ function plan(drives: Target[], logDevice: Target | undefined, request: MkfsRequ
 }
 
 export async function mkfs(volume: string, request: MkfsRequest, contents?: Contents): Promise<SharedFields> {
-  const paths = [...splitVolume(volume), ...(request.logDevice ? [path.resolve(request.logDevice)] : [])];
-  const driveCount = paths.length - Number(Boolean(request.logDevice));
+  const logPaths = request.logDevice ? splitVolume(request.logDevice) : [];
+  if (logPaths.length > MAX_LOG_DEVICES)
+    throw new Refusal('a volume has one log device, or two that mirror each other');
+  const paths = [...splitVolume(volume), ...logPaths];
+  const driveCount = paths.length - logPaths.length;
   refuseRepeats(paths);
   checkName(request.name ?? '');
   if (request.raw && request.journalBytes) throw new Refusal('a raw volume has no journal; leave out --journal-size');
@@ -105,10 +118,12 @@ export async function mkfs(volume: string, request: MkfsRequest, contents?: Cont
   const targets: Target[] = [];
   try {
     for (const [index, each] of paths.entries()) {
-      const mayCreate = request.sizeBytes !== undefined || contents !== undefined || index === driveCount;
-      targets.push(await Target.open(each, { mayCreate, force: request.force ?? false }));
+      const mayCreate = request.sizeBytes !== undefined || contents !== undefined || index >= driveCount;
+      const target = await Target.open(each, { mayCreate, force: request.force ?? false });
+      targets.push(target);
+      if (!request.force) await refuseHiddenMember(target.device, each);
     }
-    const planned = plan(targets.slice(0, driveCount), targets[driveCount], request, contents?.homeBlocks);
+    const planned = plan(targets.slice(0, driveCount), targets.slice(driveCount), request, contents?.homeBlocks);
     planned.hasOtherExt4 = contents?.hasOtherExt4 ?? false;
     const journalBlocks = journalBlocksFor(homeBlocksOf(planned), toBlocks(request.journalBytes));
 

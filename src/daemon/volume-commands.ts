@@ -1,4 +1,5 @@
 /** The controls that a mounted filesystem and a raw disk have in common. */
+import { Mutex } from 'async-mutex';
 import { InFlight } from '../base/async.js';
 import { Refusal } from '../base/errors.js';
 import type { Progress } from '../base/text.js';
@@ -12,9 +13,16 @@ const ODSC_METHODS = ['start', 'stop', 'add', 'list', 'remove', 'clear', 'save',
 
 const READING_METHODS: string[] = ['list', 'translate', 'summary', 'map', 'accesses'];
 
+interface ReplaceCall {
+  path: string;
+  old?: string;
+  force: boolean;
+}
+
 export class VolumeCommands {
   private readonly underWay = new InFlight();
   private readonly odsc: OdscControls | undefined;
+  private readonly replacing = new Mutex();
   private isClosing = false;
 
   constructor(
@@ -29,15 +37,12 @@ export class VolumeCommands {
   table(sync: () => Promise<void>): Commands {
     const { volume } = this;
     return {
-      destage: () => this.run(true, () => sync().then(() => volume.dcd?.drain())),
+      destage: () => this.run({ writes: true }, () => sync().then(() => volume.dcd?.drain())),
       'device-check': (repairs: boolean, progress) =>
-        this.run(repairs, async () =>
+        this.run({ writes: repairs }, async () =>
           (await import('../../fsck/device-check.js')).checkMounted(volume, repairs, this.untilClosing(progress)),
         ),
-      replace: ({ path, force }: { path: string; force: boolean }, progress) =>
-        this.run(true, async () =>
-          (await import('../upkeep/replace.js')).replace(volume, this.files, path, force, progress),
-        ),
+      replace: (request: ReplaceCall, progress) => this.run({ writes: true }, () => this.replace(request, progress)),
       odsc: (call: [string, ...unknown[]]) =>
         this.call(this.odsc, ODSC_METHODS, call, 'this mount has no ODSC; mount it without noodsc'),
       tier: (call: [string, ...unknown[]]) =>
@@ -52,7 +57,27 @@ export class VolumeCommands {
     await this.underWay.settled();
   }
 
-  private run<T>(writes: boolean, work: () => Promise<T>): Promise<T> {
+  private async replace({ path, old, force }: ReplaceCall, progress: Progress): Promise<void> {
+    const { volume, files } = this;
+    const [{ withNewDrive }, { isBeingRebuilt, replaceMounted }] = await Promise.all([
+      import('../upkeep/new-drive.js'),
+      import('../upkeep/replace.js'),
+    ]);
+    if (isBeingRebuilt(volume, path)) return volume.rebuilder?.finish(progress);
+    if (volume.members.present.some(({ name }) => name === path))
+      throw new Refusal(`${path} is a working member of the volume; give a new drive`);
+    if (this.replacing.isLocked()) throw new Refusal('a member is being replaced already; wait for that to finish');
+    files.release(path);
+    const request = { old, force, progress: this.untilClosing(progress) };
+    await this.replacing.runExclusive(() =>
+      withNewDrive(path, { force, keep: (device) => files.devices.push(device) }, (drive) =>
+        replaceMounted(volume, drive, request),
+      ),
+    );
+    if (old) files.release(old);
+  }
+
+  private run<T>({ writes }: { writes: boolean }, work: () => Promise<T>): Promise<T> {
     if (this.isClosing) throw new Refusal('the volume is being unmounted');
     if (writes && this.isReadOnly) throw new Refusal('the volume is mounted read-only');
     return this.underWay.track(work());
@@ -60,7 +85,7 @@ export class VolumeCommands {
 
   private untilClosing(progress: Progress): Progress {
     return (done, total) => {
-      if (this.isClosing) throw new Refusal('the volume was unmounted before the check had finished');
+      if (this.isClosing) throw new Refusal('the volume was unmounted before the work had finished');
       progress(done, total);
     };
   }
@@ -73,7 +98,7 @@ export class VolumeCommands {
   ): Promise<unknown> {
     if (!controls) throw new Refusal(absence);
     if (!methods.includes(method)) throw new Refusal(`there is no control '${method}'`);
-    return this.run(!READING_METHODS.includes(method), async () =>
+    return this.run({ writes: !READING_METHODS.includes(method) }, async () =>
       (controls as Record<string, (...args: unknown[]) => unknown>)[method](...args),
     );
   }

@@ -1,7 +1,8 @@
 /** The drives of one volume. One that fails a write is dropped, and work goes on while enough are left. */
 import { all } from '../base/async.js';
 import { overlaps, type Run, range } from '../base/blocks.js';
-import { DeviceError, ignore, messageOf } from '../base/errors.js';
+import { codeOf, DeviceError, ignore, messageOf } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 import type { BlockDevice, SyncHint } from '../device/block-device.js';
 
 /** A block of one drive. */
@@ -16,6 +17,8 @@ export interface DriveSetOptions {
   /** Whether a read rewrites the bad copies that it finds. */
   heals: boolean;
   rebuilding?: number;
+  /** Where two copies of a block both verify and yet differ, these drives give way. */
+  trailing?: number[];
   /** Where the DCD log lies, if it is on these drives. */
   log?: Run;
   /** Must record durably that the drive is out of date. No sync returns before it has. */
@@ -26,9 +29,10 @@ export class DriveSet {
   readonly stats = { badBlocks: 0, healedBlocks: 0 };
   /** This drive takes writes, but has no reads until it is rebuilt. */
   rebuilding: number | undefined;
+  /** Set once the volume cannot do without a drive that has failed. Nothing is written from then on. */
+  failure: unknown;
   private readonly heads: { requests: number; block: number }[];
   private recorded: Promise<unknown> = Promise.resolve();
-  private failure: unknown;
 
   constructor(
     private readonly drives: (BlockDevice | undefined)[],
@@ -48,6 +52,12 @@ export class DriveSet {
 
   isReadable(drive: number): boolean {
     return this.drives[drive] !== undefined && drive !== this.rebuilding;
+  }
+
+  /** The readable copies, the likeliest to be current first. */
+  byTrust(copies: readonly Address[]): Address[] {
+    const trails = ({ drive }: Address): number => Number(this.options.trailing?.includes(drive) ?? false);
+    return copies.filter(({ drive }) => this.isReadable(drive)).sort((a, b) => trails(a) - trails(b));
   }
 
   /** The readable copies, cheapest first. Taking a head off the log costs the next append a seek as well. */
@@ -111,15 +121,22 @@ export class DriveSet {
   drop(drive: number, cause: unknown): void {
     if (this.failure) throw this.failure;
     if (!this.drives[drive]) return;
-    if (this.isReadable(drive) && this.outOfService.length >= this.options.tolerance) {
-      // It is not recorded as out of date: nothing is acknowledged from here on, so it has all that was promised.
-      this.failure = new DeviceError(`too many drives have failed, the last with: ${messageOf(cause)}`);
-      throw this.failure;
-    }
+    // It is not recorded as out of date then: nothing is acknowledged from here on, so it has all that was promised.
+    this.failure = this.reasonToStop(drive, cause);
+    if (this.failure) throw this.failure;
     this.drives[drive] = undefined;
     if (this.rebuilding === drive) this.rebuilding = undefined;
     this.recorded = Promise.all([this.recorded, this.options.recordDrop(drive, cause)]);
     this.recorded.catch(ignore);
+  }
+
+  private reasonToStop(drive: number, cause: unknown): unknown {
+    if (!this.isReadable(drive)) return undefined;
+    // A full host is no fault of the drive's, and the other images are likely to be next.
+    if (codeOf(cause) === 'ENOSPC' && protections.isOn('full-host-drops-nothing')) return cause;
+    if (this.outOfService.length < this.options.tolerance) return undefined;
+    if (this.outOfService.length === 0) return cause;
+    return new DeviceError(`too many drives have failed, the last with: ${messageOf(cause)}`);
   }
 
   private async change(drive: number, request: (device: BlockDevice) => Promise<void>): Promise<void> {

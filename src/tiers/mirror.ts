@@ -25,7 +25,7 @@ export class Mirror implements BlockDevice {
   }
 
   async read(block: number, into: Buffer, accept?: Accept): Promise<void> {
-    const copies = this.copiesOf(block).filter(({ drive }) => this.set.isReadable(drive));
+    const copies = this.set.byTrust(this.copiesOf(block));
     if (!accept) {
       for (const copy of copies) if (await this.set.read(copy, into)) return;
       throw this.unreadable(block);

@@ -7,7 +7,8 @@ import { FileDevice } from '../device/file-device.js';
 import type { Machine } from '../volume/host.js';
 import { checkName, flushzoneOf, type SharedFields } from '../volume/label.js';
 import { Members } from '../volume/members.js';
-import { type Drive, type Roster, readRoster } from '../volume/roster.js';
+import { type Drive, newlyMissing, type Roster, readRoster } from '../volume/roster.js';
+import { checkHost } from '../volume/use.js';
 
 export interface Tuning {
   name?: string;
@@ -30,10 +31,8 @@ function enlarged({ odsc, flushzone }: SharedFields, neededBlocks: number): { od
 /** Reads a roster for a tool that changes labels, which must reach every member that is still current. */
 export async function readWholeRoster(drives: readonly Drive[], machine: Machine): Promise<Roster> {
   const roster = await readRoster(drives);
-  const { members, shared, absence } = roster;
-  if (members.some((member, number) => !member && !(shared.outOfDate & (1 << number))))
-    throw new Refusal(`${absence}; list every member`);
-  new Members(roster, { ...machine, readOnly: true, usesCce: false }).checkHost(machine.host);
+  if (newlyMissing(roster).length > 0) throw new Refusal(`${roster.absence}; list every member`);
+  checkHost(roster, machine.host);
   return roster;
 }
 

@@ -1,17 +1,19 @@
 /** The label in the first and last block of every member. It fills one sector, so a crash cannot tear it. */
-import { BLOCK_BYTES, newBlocks, overlaps, type Run, sum } from '../base/blocks.js';
+import { newBlocks, overlaps, type Run, range, sum } from '../base/blocks.js';
 import { crc32c, isSealed, seal } from '../base/crc.js';
-import { DeviceError, Refusal } from '../base/errors.js';
+import { Refusal } from '../base/errors.js';
 import { array, bytes, flag, nested, type Plain, struct, text, u8, u16, u32, u64 } from '../base/struct.js';
-import { formatBlocks } from '../base/text.js';
 import { isSensible, zoneBlocksFor } from '../cce/workload.js';
 import { MAX_LOG_BLOCKS, MIN_LOG_BLOCKS } from '../dcd/format.js';
-import { type BlockDevice, readBlocks } from '../device/block-device.js';
 import { MAX_DRIVES, TierGeometry } from '../tiers/format.js';
+import { decodeHistory, encodeHistory, type History } from './lineage.js';
 
 export const NEWEST_FORMAT = 2;
-export const MAX_NAME_BYTES = 64;
+const MAX_NAME_BYTES = 64;
 const MAX_ODSC_BLOCKS = 2 ** 18;
+/** A third copy, for when the first is lost. Only a member whose regions start beyond it has one. */
+export const SPARE_LABEL_BLOCK = 255;
+export const MAX_LOG_DEVICES = 2;
 export const NO_MEMBER = 0xff;
 export const RAID_KINDS = ['none', 'raid1', 'tiered'] as const;
 
@@ -40,6 +42,9 @@ export const LabelStruct = struct(512, {
   rebuilding: u8(56),
   /** The filesystem is of a kind that mkfs does not make, and that format 1 would call damaged. */
   hasOtherExt4: flag(57),
+  /** All that the log devices held has gone home, so the volume can lose them and nothing else. */
+  isLogEmpty: flag(60),
+  hasSecondLogDevice: flag(61),
   rebuiltStripes: u64(64),
   odsc: nested(72, Region),
   flushzone: nested(88, Region),
@@ -52,16 +57,20 @@ export const LabelStruct = struct(512, {
   name: text(168, MAX_NAME_BYTES),
   hostName: text(232, 64),
   machineId: text(296, 16),
-  /** Random, and new when a drive is replaced, so that its predecessor is never taken for it. */
-  memberIds: array(u32(312), 4, MAX_DRIVES + 1),
+  /** Random, and new when a drive is replaced, so that its predecessor is never taken for it. 0 for a log device that is gone. */
+  memberIds: array(u32(312), 4, MAX_DRIVES + MAX_LOG_DEVICES),
+  /** These three are the `Lineage` of a volume of several members. */
+  token: u32(384),
+  parentToken: u32(388),
+  tokenSince: u64(392),
 
-  // The rest is each member's own. The log device comes after the drives.
+  // The rest is each member's own. Log devices come after the drives.
   member: u8(400),
   memberBlocks: u64(408),
   workload: nested(416, struct(8, { count: u32(0), blocksEach: u32(4) })),
 });
 
-export type Label = Omit<Plain<typeof LabelStruct>, 'magic' | 'version' | 'features'>;
+export type Label = Omit<Plain<typeof LabelStruct>, 'magic' | 'version' | 'features'> & { history: History };
 export type OwnFields = Pick<Label, 'member' | 'memberBlocks' | 'workload'>;
 export type SharedFields = Omit<Label, keyof OwnFields>;
 
@@ -75,7 +84,10 @@ interface Feature {
  * What a volume can hold that format 1 would misread. It is format 2 only while it holds one of these, so the label
  * must say so, durably, before the thing itself is written, and until it is gone.
  */
-const FEATURES: Feature[] = [{ bit: 0, name: 'other-ext4', isHeld: (label) => label.hasOtherExt4 }];
+const FEATURES: Feature[] = [
+  { bit: 0, name: 'other-ext4', isHeld: (label) => label.hasOtherExt4 },
+  { bit: 2, name: 'mirrored-log', isHeld: (label) => label.hasSecondLogDevice },
+];
 
 const bitsOf = (features: Feature[]): number => sum(features.map(({ bit }) => 2 ** bit));
 
@@ -102,12 +114,13 @@ export function encodeLabel(label: Label): Buffer {
   const format = { magic: MAGIC, version: versionOf(label), features: bitsOf(featuresOf(label)) };
   const block = newBlocks();
   block.set(seal(LabelStruct.encode({ ...label, ...format })));
+  block.set(encodeHistory(label, seedOf(label)), LabelStruct.sizeBytes);
   return block;
 }
 
 export function blankLabel(): Label {
   const { magic, version, features, ...label } = LabelStruct.decode(LabelStruct.encode({}));
-  return { ...label, rebuilding: NO_MEMBER };
+  return { ...label, rebuilding: NO_MEMBER, history: { horizon: 0, stints: [] } };
 }
 
 export function checkName(name: string): void {
@@ -128,7 +141,7 @@ export function flushzoneOf(
   label: Pick<SharedFields, 'driveCount' | 'flushzone' | 'logDeviceFlushzone'>,
   member: number,
 ): Run {
-  return member === label.driveCount ? label.logDeviceFlushzone : label.flushzone;
+  return member >= label.driveCount ? label.logDeviceFlushzone : label.flushzone;
 }
 
 type Shape = Pick<SharedFields, 'raid' | 'driveCount' | 'data'>;
@@ -143,8 +156,40 @@ export function homeBlocksOf(label: Shape): number {
 }
 
 export function regionsOf(label: SharedFields, member: number): Run[] {
-  if (member === label.driveCount) return [label.logDeviceFlushzone, label.log];
+  if (member >= label.driveCount) return [label.logDeviceFlushzone, label.log];
   return [label.odsc, label.flushzone, label.data, label.map, ...(label.hasLogDevice ? [] : [label.log])];
+}
+
+/** The least that a drive needs, to be this member. */
+export function neededBlocksOf(label: SharedFields, member: number): number {
+  return 1 + Math.max(...regionsOf(label, member).map(({ start, count }) => start + count));
+}
+
+/** The blocks before a member's first region. */
+export function leadBlocksOf(label: SharedFields, member: number): number {
+  return Math.min(...regionsOf(label, member).flatMap(({ start, count }) => (count > 0 ? [start] : [])));
+}
+
+export function logMembersOf({ driveCount, hasLogDevice, hasSecondLogDevice }: SharedFields): number[] {
+  return range(Number(hasLogDevice) + Number(hasSecondLogDevice)).map((index) => driveCount + index);
+}
+
+export function memberCountOf(label: SharedFields): number {
+  return label.driveCount + logMembersOf(label).length;
+}
+
+export function memberName({ driveCount, hasSecondLogDevice }: SharedFields, member: number): string {
+  if (member < driveCount) return `drive ${member + 1} of ${driveCount}`;
+  return hasSecondLogDevice ? `log device ${member - driveCount + 1} of 2` : 'the log device';
+}
+
+/** How many drives the volume can lose. */
+export function toleranceOf({ raid, driveCount }: SharedFields): number {
+  return RAID_KINDS[raid] === 'raid1' ? driveCount - 1 : Math.min(1, raid);
+}
+
+export function isMarkedOutOfDate({ outOfDate }: SharedFields, member: number): boolean {
+  return (outOfDate & (1 << member)) !== 0;
 }
 
 function isSound(label: Label): boolean {
@@ -156,9 +201,10 @@ function isSound(label: Label): boolean {
     raid < RAID_KINDS.length &&
     driveCount >= raid + 1 &&
     driveCount <= (raid === 0 ? 1 : MAX_DRIVES) &&
-    member < driveCount + Number(label.hasLogDevice) &&
+    member < memberCountOf(label) &&
+    (label.hasLogDevice || !label.hasSecondLogDevice) &&
     (label.rebuilding === NO_MEMBER || (raid > 0 && label.rebuilding < driveCount)) &&
-    Math.max(label.generation, label.session, label.memberBlocks) < 2 ** 50 &&
+    Math.max(label.generation, label.session, label.memberBlocks, label.tokenSince) < 2 ** 50 &&
     regions.every(
       (region, index) => region.start > 0 && region.start + region.count < label.memberBlocks && isApart(region, index),
     ) &&
@@ -171,54 +217,14 @@ function isSound(label: Label): boolean {
   );
 }
 
-export interface FoundLabel {
-  label: Label;
-  /** The first block still says dcdfs. If not, something else may have taken the drive over. */
-  isMarked: boolean;
-  damagedCopy?: 'first' | 'last';
-}
-
-async function readCopy(
-  device: BlockDevice,
-  block: number,
-  name: string,
-): Promise<{ isMarked: boolean; label?: Label }> {
-  const data = (await readBlocks(device, block)).subarray(0, LabelStruct.sizeBytes);
-  const { magic, version, features, ...label } = LabelStruct.decode(data);
+/** `isMarked` says that the block starts as a label does, sound or not. */
+export function decodeLabel(block: Buffer, name: string): { isMarked: boolean; label?: Label } {
+  const sector = block.subarray(0, LabelStruct.sizeBytes);
+  const { magic, version, features, ...fields } = LabelStruct.decode(sector);
   if (!magic.equals(MAGIC)) return { isMarked: false };
-  if (!isSealed(data)) return { isMarked: true };
+  if (!isSealed(sector)) return { isMarked: true };
   refuseNewer(name, version, features);
+  const nextSector = block.subarray(LabelStruct.sizeBytes, 2 * LabelStruct.sizeBytes);
+  const label = { ...fields, history: decodeHistory(nextSector, crc32c(fields.uuid), fields) };
   return { isMarked: true, label: version > 0 && isSound(label) ? label : undefined };
-}
-
-export async function readLabel(device: BlockDevice, name: string): Promise<FoundLabel> {
-  const notOurs = new Refusal(`${name} is not a dcdfs volume; mkfs.dcdfs makes one`);
-  if (device.blockCount < 1) throw notOurs;
-  let failure: unknown;
-  const tryCopy = (block: number): ReturnType<typeof readCopy> =>
-    readCopy(device, block, name).catch((error) => {
-      if (!(error instanceof DeviceError)) throw error;
-      failure = error;
-      return { isMarked: true };
-    });
-  const first = await tryCopy(0);
-  const memberBlocks = first.label?.memberBlocks ?? device.blockCount;
-  if (memberBlocks > device.blockCount) {
-    const sizes = `${formatBlocks(device.blockCount)} (${device.blockCount * BLOCK_BYTES} bytes) of its ${formatBlocks(memberBlocks)}`;
-    throw new Refusal(`${name} is truncated: it has ${sizes}; restore the whole image`);
-  }
-  const last = await tryCopy(memberBlocks - 1);
-  const backup =
-    last.label?.memberBlocks === memberBlocks && (first.label?.uuid.equals(last.label.uuid) ?? true)
-      ? last.label
-      : undefined;
-  const label = backup && backup.generation > (first.label?.generation ?? -1) ? backup : first.label;
-  if (!label)
-    throw (
-      failure ??
-      (first.isMarked || last.isMarked
-        ? new Refusal(`both labels of ${name} are damaged; restore it from a backup`)
-        : notOurs)
-    );
-  return { label, isMarked: first.isMarked, damagedCopy: first.label ? (backup ? undefined : 'last') : 'first' };
 }

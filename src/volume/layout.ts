@@ -14,6 +14,7 @@ export const MAX_VOLUME_BLOCKS = mib(128 * 1024 * 1024);
 /** Left clear, so that no other filesystem's signature can be there, and the regions are aligned. */
 export const LEAD_BLOCKS = mib(1);
 const MIN_DATA_BLOCKS = mib(16);
+const MAX_SLACK_MIB = 128;
 
 export interface LayoutRequest {
   raid: number;
@@ -47,7 +48,9 @@ export function dataRegions(
   start: number,
   driveBlocks: number,
 ): Pick<Regions, 'data' | 'map'> {
-  const roomBlocks = Math.max(0, driveBlocks - 1 - start);
+  // Drives that are sold as one size differ a little, and any of them should do as a replacement.
+  const slackBlocks = raid > 0 ? scaled(driveBlocks, 64, 0, MAX_SLACK_MIB) : 0;
+  const roomBlocks = Math.max(0, driveBlocks - slackBlocks - 1 - start);
   const kind = RAID_KINDS[raid];
   const mapBlocks = kind === 'none' ? 0 : new TierGeometry(kind, driveCount, start, roomBlocks).mapBlocks;
   return {

@@ -1,36 +1,34 @@
-/** The members of an open volume: each one's write queue and CCE, and the labels that they carry. */
-
+/**
+ * The members of an open volume, and the labels that they carry.
+ *
+ * Labels of members that are in service are never more than one generation apart, whatever fails. So once too many
+ * have failed, no label is written any more, and the volume opens again as soon as they are back.
+ */
 import { Mutex } from 'async-mutex';
 import { all } from '../base/async.js';
-import { BLOCKS_PER_MIB, clamp, range, sum } from '../base/blocks.js';
-import type { Environment } from '../base/environment.js';
-import { messageOf, Refusal } from '../base/errors.js';
+import { range } from '../base/blocks.js';
+import { randomU32 } from '../base/environment.js';
+import { invariant, messageOf } from '../base/errors.js';
 import { protections } from '../base/protections.js';
-import { Cce } from '../cce/cce.js';
 import { type BlockDevice, mustEvict } from '../device/block-device.js';
-import { Overlay } from '../device/overlay.js';
-import { WriteQueue } from '../device/write-queue.js';
 import { DriveSet } from '../tiers/drive-set.js';
 import type { Host } from './host.js';
-import { encodeLabel, flushzoneOf, NO_MEMBER, type OwnFields, type SharedFields } from './label.js';
-import { memberName, type Roster, toleranceOf } from './roster.js';
+import {
+  encodeLabel,
+  leadBlocksOf,
+  logMembersOf,
+  memberName,
+  NO_MEMBER,
+  type OwnFields,
+  type SharedFields,
+  SPARE_LABEL_BLOCK,
+  toleranceOf,
+} from './label.js';
+import { nextStint } from './lineage.js';
+import { type Member, type MemberOptions, stackMember, statsOf } from './member.js';
+import type { Roster } from './roster.js';
 
-export interface MemberOptions {
-  environment: Environment;
-  readOnly?: boolean;
-  /** Take a CCE for every flush, on each member that has a flush workload. */
-  usesCce: boolean;
-  report?: (message: string) => void;
-}
-
-export interface Member {
-  name: string;
-  own: OwnFields;
-  /** Its `sync()` is as real as the options make it. */
-  device: BlockDevice;
-  queue?: WriteQueue;
-  cce?: Cce;
-}
+type Changes = Partial<SharedFields> | (() => Partial<SharedFields>);
 
 export class Members {
   shared: SharedFields;
@@ -38,8 +36,11 @@ export class Members {
   readonly list: (Member | undefined)[];
   /** For a volume of several drives. */
   readonly set: DriveSet | undefined;
+  /** For a volume of two log devices, if one of them is there. */
+  readonly logSet: DriveSet | undefined;
   private readonly everUsed: Member[] = [];
-  private readonly turn = new Mutex();
+  private readonly labelling = new Mutex();
+  private labelFailure: unknown;
 
   constructor(
     private readonly roster: Roster,
@@ -47,97 +48,69 @@ export class Members {
   ) {
     const { shared } = roster;
     this.shared = shared;
-    this.list = roster.members.map((found) => found && this.stack(found.name, found.device, found.label));
-    if (shared.raid === 0) return;
-    const devices = this.list.slice(0, shared.driveCount).map((member) => member?.device);
-    this.set = new DriveSet(devices, {
-      tolerance: toleranceOf(shared),
-      heals: !options.readOnly,
-      rebuilding: devices[shared.rebuilding] && shared.rebuilding,
-      log: shared.hasLogDevice ? undefined : shared.log,
-      recordDrop: (drive, cause) => this.recordDrop(drive, cause),
-    });
+    this.list = roster.members.map((found) => found && this.stack(found, found.label));
+    const devices = this.list.map((member) => member?.device);
+    const logDevices = devices.splice(shared.driveCount);
+    const heals = !options.readOnly;
+    if (shared.raid > 0) {
+      this.set = new DriveSet(devices, {
+        tolerance: options.dropsNone ? 0 : toleranceOf(shared),
+        heals,
+        trailing: roster.trailing,
+        rebuilding: devices[shared.rebuilding] && shared.rebuilding,
+        log: shared.hasLogDevice ? undefined : shared.log,
+        recordDrop: (drive, cause) => this.recordDrop(drive, cause),
+      });
+    }
+    if (shared.hasSecondLogDevice && logDevices.some(Boolean)) {
+      const recordDrop = (index: number, cause: unknown) => this.recordDrop(shared.driveCount + index, cause);
+      const trailing = roster.trailing?.map((member) => member - shared.driveCount);
+      this.logSet = new DriveSet(logDevices, { tolerance: options.dropsNone ? 0 : 1, heals, trailing, recordDrop });
+    }
   }
 
   get present(): Member[] {
     return this.list.filter((member) => member !== undefined);
   }
 
+  get missing(): number[] {
+    return range(this.list.length).filter((member) => !this.list[member]);
+  }
+
   get stats() {
-    const total = <T>(pick: (member: Member) => T | undefined, value: (stats: T) => number): number =>
-      sum(this.everUsed.map(pick).map((stats) => (stats ? value(stats) : 0)));
-    const ofQueues = (key: keyof WriteQueue['stats']): number =>
-      total(
-        ({ queue }) => queue?.stats,
-        (stats) => stats[key],
-      );
-    const ofCces = (key: keyof Cce['stats']): number =>
-      total(
-        ({ cce }) => cce?.stats,
-        (stats) => stats[key],
-      );
-    return {
-      drives: {
-        readBytes: ofQueues('readBytes'),
-        writtenBytes: ofQueues('writtenBytes'),
-        flushes: ofQueues('flushes'),
-      },
-      cce: {
-        count: ofCces('count'),
-        totalMs: ofCces('totalMs'),
-        flushzoneBlocks: ofCces('flushzoneBlocks'),
-        creditedBlocks: ofCces('creditedBlocks'),
-      },
-    };
+    return statsOf(this.everUsed);
   }
 
-  /** Refuses a volume that another host may have open. */
-  checkHost(host: Host): void {
-    const { isInUse, hostName, machineId } = this.shared;
-    if (!isInUse || (hostName === host.hostName && machineId === host.machineId)) return;
-    const other = hostName === host.hostName ? `another host that is also named '${hostName}'` : `host '${hostName}'`;
-    throw new Refusal(
-      `${this.present[0].name} is in use by ${other}; unmount it there, or if that host is down, mount with -o takeover`,
-    );
-  }
-
-  /** Starts a session. From here on the missing drives are out of date, and what the ODSC saved is not trusted. */
-  async claim(host: Host, marksDamaged = false): Promise<void> {
-    const { shared, list } = this;
+  /** Starts a session. From here on the missing members are out of date, and what the ODSC saved is not trusted. */
+  async claim(host: Host, { marksDamaged = false } = {}): Promise<void> {
     await this.level();
-    const missing = range(shared.driveCount).filter((drive) => !list[drive]);
-    const needsCheck = shared.needsCheck || marksDamaged;
-    await this.update({
+    await this.beginStint(() => ({
       ...host,
       isInUse: true,
-      needsCheck,
-      session: shared.session + 1,
-      ...this.withoutDrives(missing),
-    });
+      isLogEmpty: false,
+      needsCheck: this.shared.needsCheck || marksDamaged,
+      session: this.shared.session + 1,
+      ...this.without(this.missing),
+    }));
   }
 
   /** Finishes an update that a crash cut short. Two of those in a row would make a sound member look out of date. */
   async level(): Promise<void> {
-    if (this.roster.members.some((found) => found && found.label.generation < this.shared.generation))
-      await this.writeLabels();
+    const { generation, token } = this.shared;
+    const labels = this.roster.members.flatMap((found) => found?.label ?? []);
+    const isLevel = labels.every((label) => label.generation === generation && label.token === token);
+    if (!isLevel || this.roster.forced?.length) await this.writeLabels(this.present);
   }
 
-  async release(): Promise<void> {
+  async release({ isLogEmpty = false } = {}): Promise<void> {
     // The extra generation makes a copy of one member, taken while the volume was open, show as out of date.
     if (this.list.length > 1) await this.update({});
-    await this.update({ isInUse: false });
+    await this.update({ isInUse: false, isLogEmpty });
   }
 
   /** Returns once the change is durable on every member. */
-  update(changes: Partial<SharedFields> | (() => Partial<SharedFields>)): Promise<void> {
-    return this.turn.runExclusive(() => {
-      this.shared = {
-        ...this.shared,
-        ...(typeof changes === 'function' ? changes() : changes),
-        generation: this.shared.generation + 1,
-      };
-      return this.writeLabels();
-    });
+  update(changes: Changes): Promise<void> {
+    return this.labelling.runExclusive(() => this.advance(changes));
   }
 
   /** Moves the backup labels to the ends of drives that have grown. Each is in place before its first label says so. */
@@ -155,66 +128,121 @@ export class Members {
 
   /** Puts a new drive in a missing one's place. It gets its label with the next update. */
   enrol(name: string, device: BlockDevice, own: OwnFields): Member {
-    const member = this.stack(name, device, own);
+    const member = this.stack({ name, device }, own);
     this.list[own.member] = member;
+    this.roster.members[own.member] = { name, device, isMarked: true, label: { ...this.shared, ...own } };
     return member;
+  }
+
+  /** Lets the successor in a member's bay take over. It is labelled first, so that a crash leaves one of the two in service. */
+  switchOver(member: Member, name: string): Promise<void> {
+    const { bay, own } = member;
+    invariant(bay && this.list[own.member] === member, 'only a member in service is swapped');
+    return this.labelling.runExclusive(async () => {
+      bay.switchOver();
+      member.name = name;
+      own.memberBlocks = bay.blockCount;
+      this.change(this.withNewId(own.member));
+      this.roster.members[own.member] = { name, device: bay.drive, isMarked: true, label: { ...this.shared, ...own } };
+      if (protections.isOn('label-successor-first')) await this.writeLabels([member]);
+      await this.writeLabels(this.present);
+    });
+  }
+
+  withNewId(member: number): Pick<SharedFields, 'memberIds'> {
+    return { memberIds: this.shared.memberIds.with(member, this.randomMark()) };
+  }
+
+  /** Takes the log devices out of the volume. `changes` must give the log its new place. */
+  dismissLogDevices(changes: Pick<SharedFields, 'log' | 'odsc'>): Promise<void> {
+    return this.update(() => {
+      const { memberIds } = this.without(logMembersOf(this.shared));
+      this.list.length = this.shared.driveCount;
+      const logDeviceFlushzone = { start: 0, count: 0 };
+      return { ...changes, memberIds, hasLogDevice: false, hasSecondLogDevice: false, logDeviceFlushzone };
+    });
   }
 
   /** Waits until no request is under way, so that the drives can be closed. */
   async drained(): Promise<void> {
-    await this.turn.waitForUnlock();
+    await this.labelling.waitForUnlock();
     for (const { queue } of this.everUsed) await queue?.drained();
   }
 
-  private stack(name: string, drive: BlockDevice, { member: number, memberBlocks, workload }: OwnFields): Member {
-    const { readOnly, usesCce, environment } = this.options;
-    const own = { member: number, memberBlocks, workload };
-    if (readOnly) return { name, own, device: new Overlay(drive) };
-    const ringBlocks = clamp(
-      Math.min(drive.blockCount >>> 6, (16 * BLOCKS_PER_MIB) / this.shared.driveCount),
-      64,
-      8 * BLOCKS_PER_MIB,
-    );
-    const queue = new WriteQueue(drive, Math.floor(ringBlocks));
-    const cce =
-      usesCce && workload.count > 0
-        ? new Cce(queue, flushzoneOf(this.shared, number), workload, environment)
-        : undefined;
-    const member = { name, own, device: cce ?? queue, queue, cce };
+  private stack(drive: { name: string; device: BlockDevice }, own: OwnFields): Member {
+    const member = stackMember(drive, own, this.shared, this.options);
     this.everUsed.push(member);
     return member;
   }
 
-  private withoutDrives(drives: number[]): Pick<SharedFields, 'outOfDate' | 'rebuilding'> {
-    const { outOfDate, rebuilding } = this.shared;
+  /** Never 0, which stands for none. */
+  private randomMark(): number {
+    return randomU32(this.options.environment) || 1;
+  }
+
+  private without(members: number[]): Pick<SharedFields, 'outOfDate' | 'rebuilding' | 'memberIds'> {
+    const { outOfDate, rebuilding, memberIds, driveCount } = this.shared;
+    const drives = members.filter((member) => member < driveCount);
     return {
       outOfDate: drives.reduce((bits, drive) => bits | (1 << drive), outOfDate),
       rebuilding: drives.includes(rebuilding) ? NO_MEMBER : rebuilding,
+      memberIds: memberIds.map((id, member) => (member >= driveCount && members.includes(member) ? 0 : id)),
     };
   }
 
-  private async writeLabels(): Promise<void> {
-    const write = async (member: Member): Promise<void> => {
-      const { device, own } = member;
-      const block = encodeLabel({ ...this.shared, ...own });
-      try {
-        await device.write(0, block);
-        await device.write(own.memberBlocks - 1, block);
-        await device.sync(mustEvict('label-evicts'));
-      } catch (error) {
-        if (!this.set || own.member === this.shared.driveCount) throw error;
-        if (this.list[own.member] === member) this.set.drop(own.member, error);
-      }
-    };
-    await all(this.present.map(write));
+  /**
+   * The first update only announces the token. It shows whether enough members still take writes before any is called
+   * out of date, and it puts every earlier copy of a member two generations behind before any data is written.
+   */
+  private beginStint(changes: Changes): Promise<void> {
+    return this.labelling.runExclusive(async () => {
+      if (this.list.length > 1 && protections.isOn('announce-stint'))
+        await this.advance(nextStint(this.shared, this.randomMark()));
+      await this.advance(changes);
+    });
   }
 
-  private recordDrop(drive: number, cause: unknown): Promise<void> {
-    const name = this.list[drive]?.name;
-    this.list[drive] = undefined;
-    this.options.report?.(
-      `${memberName(this.shared, drive)} (${name}) has failed and is dropped: ${messageOf(cause)}; run dcdfs replace`,
-    );
-    return this.update(() => this.withoutDrives([drive]));
+  private change(changes: Partial<SharedFields>): void {
+    this.shared = { ...this.shared, ...changes, generation: this.shared.generation + 1 };
+  }
+
+  private async advance(changes: Changes): Promise<void> {
+    const failure = this.labelFailure ?? this.set?.failure ?? this.logSet?.failure;
+    if (failure && protections.isOn('no-labels-after-failure')) throw failure;
+    this.change(typeof changes === 'function' ? changes() : changes);
+    await this.writeLabels(this.present);
+  }
+
+  private async writeLabels(members: Member[]): Promise<void> {
+    try {
+      await all(members.map((member) => this.writeLabel(member).catch((error) => this.dropOrThrow(member, error))));
+    } catch (error) {
+      this.labelFailure = error;
+      throw error;
+    }
+  }
+
+  private async writeLabel({ device, own }: Member): Promise<void> {
+    const block = encodeLabel({ ...this.shared, ...own });
+    await device.write(0, block);
+    if (leadBlocksOf(this.shared, own.member) > SPARE_LABEL_BLOCK) await device.write(SPARE_LABEL_BLOCK, block);
+    await device.write(own.memberBlocks - 1, block);
+    await device.sync(mustEvict('label-evicts'));
+  }
+
+  private dropOrThrow(member: Member, error: unknown): void {
+    const number = member.own.member;
+    const { driveCount } = this.shared;
+    const [set, index] = number < driveCount ? [this.set, number] : [this.logSet, number - driveCount];
+    if (!set) throw error;
+    if (this.list[number] === member) set.drop(index, error);
+  }
+
+  private async recordDrop(member: number, cause: unknown): Promise<void> {
+    const failed = `${memberName(this.shared, member)} (${this.list[member]?.name}) has failed`;
+    this.list[member] = undefined;
+    this.roster.members[member] = undefined;
+    if (protections.isOn('record-drop')) await this.beginStint(() => this.without([member]));
+    this.options.report?.(`${failed} and is dropped: ${messageOf(cause)}; run dcdfs replace`);
   }
 }

@@ -1,12 +1,14 @@
 /** A filesystem on an open volume. */
 import { isBug, messageOf } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 import { Overlay } from '../device/overlay.js';
 import type { Filesystem } from '../fs/filesystem.js';
 import { type OpenOptions, openFilesystem } from '../fs/open.js';
 import type { Drive } from './roster.js';
 import { Volume, type VolumeOptions } from './volume.js';
 
-export type SessionOptions = Omit<VolumeOptions, 'onFailure' | 'expects'> & Omit<OpenOptions, 'onFailure' | 'overLog'>;
+export type SessionOptions = Omit<VolumeOptions, 'onFailure' | 'expects' | 'rehearse'> &
+  Omit<OpenOptions, 'onFailure' | 'overLog'>;
 
 export interface Session {
   readonly volume: Volume;
@@ -29,7 +31,19 @@ export async function openSession(drives: readonly Drive[], options: SessionOpti
     const cause = isBug(error) && error instanceof Error ? error.stack : messageOf(error);
     if (++reports <= 20) options.report?.(`the volume is now read-only: ${cause}`);
   };
-  const volume = await Volume.open(drives, { readsAhead: true, ...options, expects: 'filesystem', onFailure });
+  const tryFilesystem = async ({ device }: Volume): Promise<void> => {
+    const trial = await openFilesystem(new Overlay(device), options.environment, { readOnly: true });
+    await trial.close();
+  };
+  const risksMembers = !options.readOnly && (options.degraded || options.forceAssemble) && protections.isOn('rehearse');
+  const rehearse = risksMembers ? tryFilesystem : undefined;
+  const volume = await Volume.open(drives, {
+    readsAhead: true,
+    ...options,
+    expects: 'filesystem',
+    onFailure,
+    rehearse,
+  });
   try {
     fs = await openFilesystem(options.readOnly ? new Overlay(volume.device) : volume.device, options.environment, {
       ...options,

@@ -2,40 +2,36 @@
 import createDebug from 'debug';
 
 import { ReadAhead } from '../ahead/read-ahead.js';
-import { Damage, ignore, publishIfBug, Refusal } from '../base/errors.js';
+import { Damage, ignore, publishIfBug } from '../base/errors.js';
 import { Activity } from '../base/idle.js';
 import { protections } from '../base/protections.js';
 import { Dcd } from '../dcd/dcd.js';
 import type { DestagePolicy } from '../dcd/policies.js';
-import type { Salvage } from '../dcd/recovery.js';
 import { type BlockDevice, foreground, slice } from '../device/block-device.js';
 import { Odsc } from '../odsc/odsc.js';
+import { Mirror } from '../tiers/mirror.js';
 import { type TierLayout, Tiers } from '../tiers/tiers.js';
-import { type DiscreetMode, type DiscreetOptions, discreetModeOf, lazyOptionsOf, needsWorkload } from './discreet.js';
+import { type DiscreetMode, discreetModeOf, lazyOptionsOf } from './discreet.js';
+import { copyCurrentMirrors, verifyStripes, withCurrentMirrors } from './forced.js';
 import type { Machine } from './host.js';
 import { type SharedFields, seedOf, tierGeometryOf } from './label.js';
-import { type Member, Members } from './members.js';
+import { Members } from './members.js';
 import { Rebuilder } from './rebuilder.js';
-import { type Drive, type Roster, readRoster } from './roster.js';
+import { type Drive, newlyMissing, type Roster, readRoster } from './roster.js';
+import { checkUse, hasLostLog, LOG_LOSS, type Use } from './use.js';
 
 const debug = createDebug('dcdfs:volume');
 
-export interface VolumeOptions extends Machine, DiscreetOptions {
-  readOnly?: boolean;
+export interface VolumeOptions extends Machine, Use {
   noOdsc?: boolean;
   /** A filesystem has it by default. */
   readsAhead?: boolean;
   destage?: DestagePolicy;
   bypassBlocks?: number;
-  /** `ifKnown` accepts only the absence of a drive that is out of date already. */
-  degraded?: boolean | 'ifKnown';
-  takeover?: boolean;
-  /** Refuse a volume of the other kind. */
-  expects?: 'filesystem' | 'raw';
-  /** For fsck and export: carry on past damage, and open a volume that is marked as damaged. */
-  salvage?: Salvage;
   /** Mark the volume as damaged before anything else is written. */
   marksDamaged?: boolean;
+  /** Is given the volume, open for reading only, before anything is written. It may still refuse. */
+  rehearse?: (volume: Volume) => Promise<void>;
   /** Is told what an administrator should know. */
   report?: (message: string) => void;
   /** Is told when background work fails. */
@@ -47,36 +43,12 @@ export function tierLayoutOf(label: SharedFields): TierLayout | undefined {
   return geometry && { geometry, seed: seedOf(label), log: label.log, map: label.map };
 }
 
-/** The log's region: on the log device, mirrored among the drives, or on the one drive. */
-export function logDeviceOf(members: Members, tiers: Tiers | undefined): BlockDevice {
-  const { shared, list } = members;
+/** The log's region: on log devices, mirrored among the drives, or on the one drive. Undefined if it is missing. */
+export function logDeviceOf({ shared, list, logSet }: Members, tiers: Tiers | undefined): BlockDevice | undefined {
+  if (logSet) return new Mirror(logSet, [0, 1], shared.log);
   if (tiers && !shared.hasLogDevice) return tiers.logMirror;
-  return slice((list.at(-1) as Member).device, shared.log);
-}
-
-function checkUse({ shared, members, absence }: Roster, options: VolumeOptions): void {
-  const present = members.filter((member) => member !== undefined);
-  const { name } = present[0];
-  if (options.expects === 'raw' && !shared.isRaw)
-    throw new Refusal(`${name} holds a dcdfs filesystem; use dcdfs mount`);
-  if (options.expects === 'filesystem' && shared.isRaw)
-    throw new Refusal(`${name} is a raw volume, without a dcdfs filesystem; use dcdfs disk`);
-  const isKnown = members.every((member, number) => member || shared.outOfDate & (1 << number));
-  if (absence && !(options.degraded === 'ifKnown' ? isKnown : options.degraded)) {
-    throw new Refusal(`${absence}; list every member, or go on without it by mounting with -o degraded`);
-  }
-  if (options.readOnly) return;
-  if (shared.needsCheck && !options.salvage) {
-    throw new Refusal(
-      `${name} is marked as damaged; repair it with ${shared.isRaw ? 'dcdfs device-check --repair' : 'fsck.dcdfs -y'}, or mount it with -o ro`,
-    );
-  }
-  const unset = present.find(({ label }) => label.workload.count === 0);
-  if (unset && needsWorkload(options)) {
-    throw new Refusal(
-      `discreet mode needs a flush workload, and ${unset.name} has none; measure one with 'dcdfs fingerprint --apply VOLUME', or set one with 'dcdfs tune --flush COUNTxSIZE VOLUME'`,
-    );
-  }
+  const holder = list[shared.hasLogDevice ? shared.driveCount : 0];
+  return holder && slice(holder.device, shared.log);
 }
 
 export class Volume {
@@ -96,22 +68,59 @@ export class Volume {
   ) {}
 
   static async open(drives: readonly Drive[], options: VolumeOptions): Promise<Volume> {
-    const roster = await readRoster(drives, options.salvage !== undefined);
+    const { readOnly, forceAssemble, salvage, report } = options;
+    const acceptsShort = readOnly && (options.acceptsShort || !salvage);
+    const roster = await readRoster(drives, { trustsBackup: salvage !== undefined, acceptsShort, forceAssemble });
     checkUse(roster, options);
+    for (const note of roster.notes ?? []) report?.(note);
+    await Volume.rehearse(roster, options);
+    const volume = await Volume.start(roster, options);
+    if (hasLostLog(roster)) (salvage ?? report)?.(`the log device is missing: ${LOG_LOSS}`, []);
+    else if (roster.absence && !salvage) report?.(`${roster.absence}; run dcdfs replace`);
+    debug('opened session %d', volume.label.session);
+    return volume;
+  }
+
+  /** Opening for writing puts missing members out of date. So it is tried in memory first, lest that be for nothing. */
+  private static async rehearse(roster: Roster, options: VolumeOptions): Promise<void> {
+    const isForced = Boolean(roster.forced?.length);
+    const risksMembers = !options.readOnly && newlyMissing(roster).length > 0 && protections.isOn('rehearse');
+    if (!isForced && !risksMembers && !options.rehearse) return;
+    const salvage = options.salvage && ignore;
+    const quietly = {
+      readOnly: true,
+      noOdsc: true,
+      readsAhead: false,
+      salvage,
+      report: undefined,
+      onFailure: undefined,
+    };
+    const rehearsal = await Volume.start(roster, { ...options, ...quietly });
+    try {
+      if (isForced) options.report?.(await verifyStripes(rehearsal.tiers));
+      await options.rehearse?.(rehearsal);
+    } finally {
+      await rehearsal.close();
+    }
+  }
+
+  private static async start(found: Roster, options: VolumeOptions): Promise<Volume> {
+    // `Members` keeps this copy up to date.
+    const roster = options.readOnly ? withCurrentMirrors(found) : { ...found, members: [...found.members] };
     const members = new Members(roster, { ...options, usesCce: options.discreet !== undefined });
-    if (!options.takeover) members.checkHost(options.host);
     const volume = new Volume(roster, members, options);
     try {
-      if (!options.readOnly) await members.claim(options.host, options.marksDamaged);
+      if (!options.readOnly) {
+        await copyCurrentMirrors(roster, members);
+        await members.claim(options.host, { marksDamaged: options.marksDamaged || hasLostLog(found) });
+      }
       await volume.assemble();
+      return volume;
     } catch (error) {
       volume.noteFailure(error);
       await volume.abandon();
       throw error;
     }
-    if (roster.absence && !options.salvage) options.report?.(`${roster.absence}; run dcdfs replace`);
-    debug('opened session %d', members.shared.session);
-    return volume;
   }
 
   static async with<T>(
@@ -134,8 +143,13 @@ export class Volume {
     return this.members.shared;
   }
 
+  private get lacksLog(): boolean {
+    const { shared, list } = this.members;
+    return shared.hasLogDevice && !list.slice(shared.driveCount).some(Boolean);
+  }
+
   get discreetMode(): DiscreetMode {
-    return discreetModeOf(this.members.present, this.options);
+    return discreetModeOf(this.members.present, { ...this.options, noDcd: this.options.noDcd || this.lacksLog });
   }
 
   /** Marks the volume after damage, so that it is not written again before a full check. */
@@ -152,9 +166,11 @@ export class Volume {
       await this.readAhead?.stop();
       await this.odsc?.close();
       if (this.options.readOnly) return;
+      const { hasLogDevice } = this.label;
+      if (hasLogDevice && protections.isOn('empty-log-device')) await this.dcd?.drain();
       await (this.dcd ? this.dcd.close() : this.device.sync());
       await this.tiers?.close();
-      await this.members.release();
+      await this.members.release({ isLogEmpty: hasLogDevice && !this.dcd?.stats.pendingBlocks });
     } finally {
       await this.abandon();
     }
@@ -195,8 +211,9 @@ export class Volume {
       lazy: this.discreetMode === 'lazy' ? lazyOptionsOf(members, layout?.geometry.logDrives, options) : undefined,
       salvage: options.salvage,
     };
-    this.dcd = await Dcd.open(logDeviceOf(members, this.tiers), home, dcdOptions);
-    if (options.noDcd && !readOnly) {
+    const logDevice = logDeviceOf(members, this.tiers);
+    this.dcd = logDevice && (await Dcd.open(logDevice, home, dcdOptions));
+    if (this.dcd && options.noDcd && !readOnly) {
       await this.dcd.drain();
       await this.dcd.close();
       this.dcd = undefined;

@@ -29,7 +29,7 @@ describe('bad input gets one line, a failing status and no write', () => {
 
   it('for a truncated image', () => {
     box.sh('truncate -s 40M v.img');
-    expectAllRefuse(/is truncated: it has 40 MiB.* of its 64 MiB/);
+    expectAllRefuse(/is truncated: it has 40 MiB.* of its 64 MiB.*dcdfs export/, READERS.toSpliced(3, 1));
   });
 
   it('for a newer format', () => {
@@ -54,12 +54,8 @@ describe('bad input gets one line, a failing status and no write', () => {
 
   it('for a missing log device', () => {
     box.sh('mkfs.dcdfs --force --log-device log.img v.img');
-    expectAllRefuse(/the log device is missing/);
-    box.expectRefusal(
-      'dcdfs mount -o degraded v.img:gone.img m',
-      /the log device is missing \(cannot open .*gone\.img/,
-      'v.img',
-    );
+    expectAllRefuse(/the log device is missing/, [READERS[0], ...READERS.slice(4)]);
+    box.expectRefusal('dcdfs mount v.img:gone.img m', /the log device is missing \(cannot open .*gone\.img/, 'v.img');
     box.expectRefusal('dcdfs mount log.img m', /drive 1 of 1 is missing/, 'log.img');
     expect(
       box.sh('dcdfs mount log.img:v.img m; echo kept > m/f; dcdfs unmount m; dcdfs mount v.img:log.img m; cat m/f'),

@@ -3,11 +3,9 @@ import { ExitCode } from '../../fsck/outcome.js';
 import { range } from '../../src/base/blocks.js';
 import { DeviceError, Refusal } from '../../src/base/errors.js';
 import { MemoryMedium } from '../../src/sim/medium.js';
-import { itHoldsOnlyWith } from '../support/mutant.js';
+import { itHolds } from '../support/controls.js';
 import { failureOf } from '../support/seed.js';
 import { TestArray } from './array.js';
-
-const SCENARIOS = 'test/tiers/scenarios.ts';
 
 async function filled(driveCount = 4, seed = 1) {
   return (await TestArray.format(driveCount, {}, seed)).fillEveryTier();
@@ -93,12 +91,14 @@ describe('a drive that fails while mounted', () => {
     await array.rig.run(array.compare(0, blockCount - stripeBlocks));
   });
 
-  itHoldsOnlyWith('is not trusted when it works again after a power cut', SCENARIOS, 'returnsAfterFailing', {
-    'when the labels do not record the drop': [
-      'src/volume/members.ts',
-      'return this.update(() => this.withoutDrives([drive]));',
-    ],
-  });
+  itHolds('is not trusted when it works again after a power cut', async () => {
+    const array = await filled(2);
+    array.rig.drives[0].fails = (operation) => operation !== 'read';
+    await array.rig.run(array.write(0, array.contents(1)).then(() => array.volume.device.sync()));
+    array.rig = array.rig.afterCrash();
+    await array.mount({ degraded: true });
+    return array.rig.run(array.mismatch());
+  }, [{ without: ['record-drop', 'compare-mirrored-copies'], harm: /^block 0 reads wrong$/ }]);
 });
 
 describe('the members of an array', () => {
@@ -156,7 +156,14 @@ describe('the members of an array', () => {
     await expectRefusal(array, array.rig.named, /each used without the other/);
   });
 
-  itHoldsOnlyWith('leave out one that was put back from a snapshot', SCENARIOS, 'returnsFromSnapshot', {
-    'when generations are not compared': ['src/volume/roster.ts', ' || label.generation < shared.generation - 1'],
-  });
+  itHolds('leave out one that was put back from a snapshot', async () => {
+    const array = await unmounted(2);
+    const [snapshot] = array.rig.reboot().drives;
+    await array.mount();
+    await array.rig.run(array.write(0, array.contents(1)));
+    await array.unmount();
+    array.rig.drives[0] = array.rig.newDrive(snapshot.medium);
+    await array.mount({ degraded: true });
+    return array.rig.run(array.mismatch());
+  }, [{ without: 'compare-generations', harm: /^block 0 reads wrong$/ }]);
 });

@@ -82,7 +82,7 @@ describe('the fixtures', () => {
         expect(await rig.fsck()).to.deep.include({ code: 0, findings: [] });
       });
 
-      it('control: lacks its last file without the log records', async () => {
+      it('contrast: lacks its last file without the log records', async () => {
         const { anchor, recovered, start } = await rig.run(readLog);
         const count = recovered.head.slot - anchor.head.slot;
         for (const { medium } of rig.drives) medium.erase(start + anchor.head.slot, count);
@@ -91,7 +91,7 @@ describe('the fixtures', () => {
           .but.not.include.keys('/last');
       });
 
-      it('control: lacks its last file without the journal records', async () => {
+      it('contrast: lacks its last file without the journal records', async () => {
         await rig.run(async () => {
           const volume = await rig.openVolume();
           const { device } = volume;

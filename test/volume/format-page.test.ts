@@ -3,17 +3,13 @@ import { expect } from 'chai';
 import { AnchorEntry, AnchorHeader, RecordEntry, RecordHeader } from '../../src/dcd/format.js';
 import { setDefaultFeatures, setFeature, unsupportedBecause } from '../../src/ext4/features.js';
 import { HASH_HALF_MD4 } from '../../src/ext4/superblock.js';
+import { Header as SavedHeader, SavedSequence, SavedSlot } from '../../src/odsc/saved-map.js';
 import { MapHeader, Shadow, TierGeometry } from '../../src/tiers/format.js';
 import { LabelStruct, NEWEST_FORMAT, Region } from '../../src/volume/label.js';
-import { importMutant } from '../support/mutant.js';
+import { HistoryStruct, PastStint } from '../../src/volume/lineage.js';
 import { PROJECT } from '../support/sandbox.js';
 
 const PAGE = fs.readFileSync(`${PROJECT}docs/format.md`, 'utf8');
-
-/** Structures that a module keeps to itself, from a copy of it that exports them. */
-function privateTo(file, landmark, names) {
-  return importMutant(file, [file, landmark, `export const hidden = () => [${names}];\n${landmark}`]);
-}
 
 /** A field's size is the number of bytes that writing zero to it clears. */
 function layoutOf({ sizeBytes, fields }) {
@@ -37,12 +33,12 @@ function layoutsOnPage() {
 }
 
 describe('docs/format.md', () => {
-  it('gives every field of every structure at its declared offset and size', async () => {
-    const odsc = await privateTo('src/odsc/saved-map.ts', 'export class SavedMap', 'Header, SavedSequence, SavedSlot');
-    const [SavedHeader, SavedSequence, SavedSlot] = odsc.hidden();
+  it('gives every field of every structure at its declared offset and size', () => {
     const declared = {
       Label: LabelStruct,
       Region,
+      History: HistoryStruct,
+      'Past stint': PastStint,
       'Record header': RecordHeader,
       'Record entry': RecordEntry,
       'Anchor header': AnchorHeader,
@@ -66,25 +62,27 @@ describe('docs/format.md', () => {
     const plain = {
       logBlockSize: 2,
       inodeBytes: 256,
+      descriptorBytes: 64,
       journalInode: 8,
       hashVersion: HASH_HALF_MD4,
-      descriptorBytes: 64,
     };
     const withRow = (title, superblock) => {
       const [row] = new RegExp(`^\\| ${title} \\|.*`, 'm').exec(PAGE);
       for (const [, feature] of row.matchAll(/`(\w+)`/g)) setFeature(superblock, feature, true);
       return superblock;
     };
-    const [required, accepted] = [{ ...plain }, { ...plain }];
-    setDefaultFeatures(required);
-    expect(unsupportedBecause(withRow('required', { ...plain }))).to.equal(undefined);
-    expect(withRow('usual', withRow('required', { ...plain }))).to.deep.equal(required);
+    const made = { ...plain };
+    setDefaultFeatures(made);
+    const required = withRow('required', { ...plain });
+    expect(unsupportedBecause(required)).to.equal(undefined);
+    expect(withRow('usual', { ...required })).to.deep.equal(made);
 
+    const accepted = { ...plain };
     for (const word of ['compat', 'incompat', 'roCompat']) {
       for (let bit = 1; bit < 2 ** 32; bit *= 2) {
-        if (!unsupportedBecause({ ...required, [word]: required[word] | bit })) accepted[word] |= bit;
+        if (!unsupportedBecause({ ...made, [word]: made[word] | bit })) accepted[word] |= bit;
       }
     }
-    expect(withRow('accepted', { ...required })).to.deep.equal(accepted);
+    expect(withRow('accepted', { ...made })).to.deep.equal(accepted);
   });
 });

@@ -14,7 +14,8 @@ import { StripeState, TierGeometry } from '../../src/tiers/format.js';
 import { PageStore } from '../../src/tiers/page-store.js';
 import { StripeIo } from '../../src/tiers/stripe-io.js';
 import { StripeMap } from '../../src/tiers/stripe-map.js';
-import { blankLabel, encodeLabel, readLabel, seedOf } from '../../src/volume/label.js';
+import { readLabel } from '../../src/volume/find-label.js';
+import { blankLabel, encodeLabel, seedOf } from '../../src/volume/label.js';
 import { failureOf } from '../support/seed.js';
 
 /** CRC-32C from its definition, so that the product's own is not the judge of itself. */
@@ -86,7 +87,7 @@ describe('the bytes of format 1', () => {
       name: 'späre',
       hostName: 'host',
       machineId: '0123456789abcdef',
-      memberIds: [0xa1a2a3a4, 0xb1b2b3b4, 0xc1c2c3c4, 0xd1d2d3d4, ...range(12).fill(0), 0xe1e2e3e4],
+      memberIds: [0xa1a2a3a4, 0xb1b2b3b4, 0xc1c2c3c4, 0xd1d2d3d4, ...range(12).fill(0), 0xe1e2e3e4, 0],
       member: 2,
       memberBlocks: 0x1_0100_0901,
       workload: { count: 5, blocksEach: 0x22 },

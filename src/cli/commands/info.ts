@@ -11,7 +11,7 @@ import { sayJson, sayTable } from '../terminal.js';
 const bytesOf = ({ count }: Run): number => count * BLOCK_BYTES;
 
 /** Undefined while the volume is in use or cannot be read. */
-function readContents(volume: string) {
+export function readContents(volume: string) {
   const read = async ({ drives }: VolumeFiles) => {
     const session = await openSession(drives, { ...onThisMachine(), readOnly: true, degraded: true, noOdsc: true });
     try {

@@ -1,6 +1,6 @@
 import path from 'node:path';
 import { type MkfsRequest, mkfs } from '../../../mkfs/mkfs.js';
-import { formatBlocks, oneOf, parseSize } from '../../base/text.js';
+import { formatBlocks, formatSize, oneOf, parseSize } from '../../base/text.js';
 import { formatWorkload } from '../../cce/workload.js';
 import { grow } from '../../upkeep/grow.js';
 import { importImage } from '../../upkeep/import.js';
@@ -9,6 +9,7 @@ import { onThisMachine, VolumeFiles } from '../../volume/files.js';
 import { formatUuid, homeBlocksOf, RAID_KINDS, type SharedFields } from '../../volume/label.js';
 import { type FlushOptions, workloadOf } from '../arguments.js';
 import { complain, say, UsageError, withProgress } from '../terminal.js';
+import { readContents } from './info.js';
 
 interface MakeOptions extends FlushOptions {
   size?: string;
@@ -37,22 +38,26 @@ function requestOf(options: MakeOptions): MkfsRequest {
   };
 }
 
-function announce(volume: string, label: SharedFields, { logDevice }: MakeOptions): void {
+async function announce(volume: string, label: SharedFields, { logDevice }: MakeOptions): Promise<void> {
   const kind = `${label.raid > 0 ? `${RAID_KINDS[label.raid]} ` : ''}${label.isRaw ? 'raw ' : ''}volume`;
   say(`made a ${kind} of ${formatBlocks(homeBlocksOf(label))} on ${volume}, with UUID ${formatUuid(label.uuid)}`);
-  if (logDevice) say(`its log device is part of it, so name it as ${volume}:${logDevice}`);
+  const members = logDevice ? `${volume}:${logDevice}` : volume;
+  const contents = label.isRaw ? undefined : await readContents(members);
+  if (contents) say(`it offers ${formatSize(contents.availableBytes)} for up to ${contents.freeInodes} files`);
+  const part = label.hasSecondLogDevice ? 'log devices are' : 'log device is';
+  if (logDevice) say(`its ${part} part of it, so name it as ${members}`);
 }
 
 export const actions = {
   async mkfs([volume]: [string], options: MakeOptions): Promise<void> {
-    announce(volume, await withProgress('making', () => mkfs(volume, requestOf(options))), options);
+    await announce(volume, await withProgress('making', () => mkfs(volume, requestOf(options))), options);
   },
 
   async import([image, volume]: [string, string], options: MakeOptions): Promise<void> {
     const { label, notes } = await withProgress('importing', (progress) =>
       importImage(path.resolve(image), volume, requestOf(options), progress),
     );
-    announce(volume, label, options);
+    await announce(volume, label, options);
     for (const note of notes) complain(note);
   },
 

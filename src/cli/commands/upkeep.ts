@@ -1,50 +1,64 @@
-/** Commands that work alike on a mounted volume and on one that is not. */
-import fs from 'node:fs';
+/** The commands that look after a volume's members and its log. */
 import path from 'node:path';
+import { ignore, Refusal } from '../../base/errors.js';
+import { formatBlocks, type Progress } from '../../base/text.js';
 import { ask, findMount } from '../../daemon/control.js';
-import { FileDevice } from '../../device/file-device.js';
-import { replace } from '../../upkeep/replace.js';
+import { dropLogDevices } from '../../upkeep/log-device.js';
+import { withNewDrive } from '../../upkeep/new-drive.js';
+import { type ReplaceRequest, replaceUnmounted } from '../../upkeep/replace.js';
 import { onThisMachine, splitVolume, VolumeFiles } from '../../volume/files.js';
-import { readLabel } from '../../volume/label.js';
 import { Volume, type VolumeOptions } from '../../volume/volume.js';
 import { namesMount } from '../arguments.js';
+import { onThisMachineWith, type RescueOptions } from '../rescue.js';
 import { say, withProgress } from '../terminal.js';
 
-function offline(
-  name: string,
-  degraded: VolumeOptions['degraded'],
-  work: (volume: Volume, files: VolumeFiles) => Promise<void>,
-): Promise<void> {
-  return VolumeFiles.with(name, 'write', (files) =>
-    Volume.with(files.drives, { ...onThisMachine(), discreet: 'ifSet', degraded }, (volume) => work(volume, files)),
-  );
+interface ReplaceOptions extends RescueOptions {
+  old?: string;
+  force?: boolean;
 }
 
-/** Whether this is the new drive of a rebuild that was cut short. */
-async function isBeingRebuilt(drive: string): Promise<boolean> {
-  if (!fs.existsSync(drive)) return false;
-  const device = FileDevice.open(drive, { readOnly: true });
-  const found = await readLabel(device, drive).catch(() => undefined);
-  device.close();
-  return found !== undefined && found.label.rebuilding === found.label.member;
+/** Of all that an open volume reports, these commands say in their own words everything but a loss. */
+function reportingLoss(options: RescueOptions): VolumeOptions {
+  const machine = onThisMachineWith(options);
+  return { ...machine, report: options.acceptLoss ? machine.report : ignore };
+}
+
+function replaceOffline(drive: string, volume: string, request: ReplaceRequest, options: RescueOptions): Promise<void> {
+  const members = new Set([...splitVolume(volume), ...(request.old ? [request.old] : [])]);
+  members.delete(drive);
+  if (members.size === 0) throw new Refusal(`${drive} is both the new drive and the volume; list the other members`);
+  return VolumeFiles.with([...members].join(':'), 'write', (files) =>
+    withNewDrive(drive, { force: request.force, keep: (device) => files.devices.push(device) }, (newDrive) =>
+      replaceUnmounted(files.drives, newDrive, request, reportingLoss(options)),
+    ),
+  );
 }
 
 export const actions = {
   async destage([where]: [string]): Promise<void> {
-    await withProgress('destaging', () =>
-      namesMount(where) ? ask(findMount(where), 'destage') : offline(where, 'ifKnown', async ({ dcd }) => dcd?.drain()),
-    );
+    const options = { ...onThisMachine(), discreet: 'ifSet', degraded: 'ifKnown' } as const;
+    const offline = (): Promise<void> =>
+      VolumeFiles.with(where, 'write', ({ drives }) => Volume.with(drives, options, async ({ dcd }) => dcd?.drain()));
+    await withProgress('destaging', () => (namesMount(where) ? ask(findMount(where), 'destage') : offline()));
     say('the log is destaged');
   },
 
-  async replace([typed, where]: [string, string], { force = false }: { force?: boolean }): Promise<void> {
+  async replace([typed, where]: [string, string], options: ReplaceOptions): Promise<void> {
     const drive = path.resolve(typed);
-    await withProgress('rebuilding', async (progress) => {
-      if (namesMount(where)) return ask(findMount(where), 'replace', { path: drive, force }, progress);
-      const others = splitVolume(where).filter((each) => each !== drive);
-      const members = (await isBeingRebuilt(drive)) ? [...others, drive] : others;
-      return offline(members.join(':'), true, (volume, files) => replace(volume, files, drive, force, progress));
-    });
-    say(`rebuilt onto ${typed}; name it in VOLUME from now on`);
+    if (namesMount(typed)) throw new Refusal(`${typed} is a folder; the new drive comes first, and then the volume`);
+    const request = { force: options.force ?? false, old: options.old && path.resolve(options.old) };
+    await withProgress('rebuilding', (progress: Progress) =>
+      namesMount(where)
+        ? ask(findMount(where), 'replace', { path: drive, ...request }, progress)
+        : replaceOffline(drive, where, { ...request, progress }, options),
+    );
+    say(`rebuilt onto ${typed}; name it in VOLUME from now on${options.old ? `, in place of ${options.old}` : ''}`);
+  },
+
+  async 'drop-log'([volume]: [string], options: RescueOptions): Promise<void> {
+    const logBlocks = await VolumeFiles.with(volume, 'write', ({ drives }) =>
+      withProgress('moving the log', () => dropLogDevices(drives, reportingLoss(options))),
+    );
+    say(`the log is now ${formatBlocks(logBlocks)} of the drives; leave its device out of VOLUME from now on`);
   },
 };

@@ -1,6 +1,21 @@
 /** The commands that look after a volume's members. */
 import { type CommandSpec, JSON_OPTION } from './spec.js';
 
+const TAKEOVER: [string, string] = [
+  '--takeover',
+  'go on although another host has the volume; make sure that it is down',
+];
+const ACCEPT_LOSS: [string, string] = [
+  '--accept-loss',
+  'go on although the log device died with writes that are nowhere else; run fsck afterwards',
+];
+
+/** For the commands that check a volume, or get its data out. */
+export const RESCUE: [string, string][] = [
+  TAKEOVER,
+  ['--force-assemble', 'go on with the members given, as the mount option of that name does'],
+];
+
 export const INFO: CommandSpec = {
   usage: 'info <VOLUME>',
   summary: 'Describe a volume',
@@ -16,9 +31,22 @@ export const DESTAGE: CommandSpec = {
 
 export const REPLACE: CommandSpec = {
   usage: 'replace <NEW_DRIVE> <VOLUME|DIR>',
-  summary: 'Rebuild a missing drive onto a new one',
+  summary: 'Put a new drive in the place of a drive or log device',
   details:
-    'It creates an image that does not exist. After a crash, run it again or just mount the volume with the new drive.',
-  options: [['--force', 'overwrite whatever the new drive holds']],
-  examples: ['dcdfs replace d.img a.img:b.img'],
+    'It stands in for the member that is missing, or for the one that --old names. It creates an image that does not exist. After a crash, run it again.',
+  options: [
+    ['--old <DRIVE>', 'a member that still works; it stays in service until the new drive has everything'],
+    ['--force', 'overwrite whatever the new drive holds'],
+    ACCEPT_LOSS,
+    TAKEOVER,
+  ],
+  examples: ['dcdfs replace d.img a.img:b.img', 'dcdfs replace --old a.img e.img a.img:b.img:d.img'],
+};
+
+export const DROP_LOG: CommandSpec = {
+  usage: 'drop-log <VOLUME>',
+  summary: 'Move the log from its own devices, working or dead, to the drives',
+  details: 'The volume must not be mounted. The log takes half of the ODSC area.',
+  options: [ACCEPT_LOSS, TAKEOVER],
+  examples: ['mkfs.dcdfs --size 128M --log-device log.img home.img && dcdfs drop-log home.img:log.img'],
 };
