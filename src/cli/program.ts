@@ -15,7 +15,7 @@ const MODULES: Record<string, () => Promise<{ actions: Record<string, Action> }>
   'mkfs import tune grow': () => import('./commands/make.js'),
   'mount mount.dcdfs unmount disk sim': () => import('./commands/mount.js'),
   'fsck device-check export': () => import('./commands/check.js'),
-  'destage replace': () => import('./commands/upkeep.js'),
+  'destage replace drop-log': () => import('./commands/upkeep.js'),
   info: () => import('./commands/info.js'),
   stats: () => import('./commands/stats.js'),
   fingerprint: () => import('./commands/fingerprint.js'),
@@ -44,6 +44,8 @@ function declare(command: Command, spec: CommandSpec, path: string[]): Command {
   for (const [flags, help] of spec.options ?? []) {
     if (flags.includes('--options'))
       command.option(flags, help, (more: string, earlier?: string) => (earlier ? `${earlier},${more}` : more));
+    else if (flags.includes('--log-device'))
+      command.option(flags, help, (more: string, earlier?: string) => (earlier ? `${earlier}:${more}` : more));
     else command.option(flags, help);
   }
   if (takesMountOptions(spec))

@@ -7,7 +7,7 @@ import { DISK, MOUNT, SIM, STATS, UNMOUNT } from './specs/mount.js';
 import { ODSC } from './specs/odsc.js';
 import type { CommandSpec } from './specs/spec.js';
 import { TIER } from './specs/tier.js';
-import { DESTAGE, INFO, REPLACE } from './specs/upkeep.js';
+import { DESTAGE, DROP_LOG, INFO, REPLACE } from './specs/upkeep.js';
 
 export const ABOUT =
   'A journaling filesystem that keeps fsynced data through power cuts, even on drives that ignore flushes';
@@ -31,6 +31,7 @@ export const COMMANDS: CommandSpec[] = [
   GROW,
   DEVICE_CHECK,
   REPLACE,
+  DROP_LOG,
   ODSC,
   TIER,
   DISK,

@@ -73,6 +73,11 @@ const OPTIONS: Option[] = [
     degraded: true,
   })),
   session(
+    'force-assemble',
+    'Mount although the labels disagree on which drives are current. It says what it assumes, and reads every stripe to verify that. Try it with `ro` first.',
+    () => ({ forceAssemble: true }),
+  ),
+  session(
     'takeover',
     'Mount although the label says that another host has the volume. Make sure that host is down.',
     () => ({ takeover: true }),

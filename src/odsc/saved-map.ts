@@ -9,7 +9,7 @@ import { type Copies, CopyState, MAX_SEQUENCES } from './copies.js';
 const MAGIC = Buffer.from('dcdfsods');
 export const MAX_NAME_BYTES = 48;
 
-const Header = struct(BLOCK_BYTES, {
+export const Header = struct(BLOCK_BYTES, {
   magic: bytes(0, 8),
   /** The session that wrote it as its last act, or 0. */
   session: u64(8),
@@ -20,7 +20,7 @@ const Header = struct(BLOCK_BYTES, {
   bodyCrc: u32(32),
   seekMicros: u32(36),
 });
-const SavedSequence = struct(64, {
+export const SavedSequence = struct(64, {
   start: u32(0),
   count: u32(4),
   savedMs: u32(8),
@@ -28,7 +28,7 @@ const SavedSequence = struct(64, {
   name: text(16, MAX_NAME_BYTES),
 });
 const homeBlock = split(u32(0), u16(4));
-const SavedSlot = struct(12, { homeBlock, state: u8(6), hash: u32(8) });
+export const SavedSlot = struct(12, { homeBlock, state: u8(6), hash: u32(8) });
 const HISTORY_BYTES = 6;
 
 export interface AreaShape {

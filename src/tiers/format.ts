@@ -1,5 +1,6 @@
 /** The shape of the stripes, and the bytes of their map. docs/format.md describes them. */
 import { BLOCK_BYTES, clamp, range } from '../base/blocks.js';
+import { crc32c } from '../base/crc.js';
 import { array, bytes, flag, type Plain, struct, u8, u16, u32, u64 } from '../base/struct.js';
 import type { Address } from './drive-set.js';
 
@@ -41,7 +42,7 @@ export type StripeEntry = Plain<ReturnType<typeof entryStruct>>;
 /** In the place of a block's hash: the block was lost, and zeros stand in its place. */
 export const LOST_HASH = 0;
 
-export const MapHeader = struct(32, {
+export const MapHeader = struct(40, {
   isInUse: flag(0),
   /** Counts crashes. */
   era: u16(2),
@@ -52,6 +53,8 @@ export const MapHeader = struct(32, {
   raid5Stripes: u32(16),
   compressedStripes: u32(20),
   agedAtSec: u64(24),
+  /** Shows which of two drives has the older map. Counting starts when the map is first opened. */
+  commits: u64(32),
 });
 
 export const PAGE_BYTES = BLOCK_BYTES - 4;
@@ -65,6 +68,10 @@ export const Shadow = struct(BLOCK_BYTES, {
   pages: array(u32(4), 8, MAX_COMMIT_PAGES),
   crcs: array(u32(8), 8, MAX_COMMIT_PAGES),
 });
+
+export function pageSeedOf(page: number, seed: number): number {
+  return crc32c(new Uint8Array(Uint32Array.of(page).buffer), seed);
+}
 
 export class TierGeometry {
   readonly dataUnits: number;

@@ -18,7 +18,7 @@ import { blockAt, newBlocks, range } from '../base/blocks.js';
 import { invariant } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { HEADER_PAGE, MAX_COMMIT_PAGES, PAGE_BYTES, type TierGeometry } from './format.js';
+import { HEADER_PAGE, MAX_COMMIT_PAGES, MapHeader, PAGE_BYTES, type TierGeometry } from './format.js';
 import { StoredPages } from './stored-pages.js';
 
 const CACHE_PAGES = 4096;
@@ -179,6 +179,8 @@ export class PageStore {
   /** Copies the changed pages, and then the spares, to a shadow that has room for its header. */
   private takeChanges(): { changed: number[]; pages: number[]; shadow: Buffer } {
     invariant(this.dirty.size <= MAX_COMMIT_PAGES, 'a commit of the map fits in its shadow');
+    const header = MapHeader.at(this.header);
+    if (this.dirty.has(HEADER_PAGE) && header.commits > 0) header.commits++;
     const changed = [...this.dirty].sort((a, b) => a - b);
     const isSpare = (page: number): boolean =>
       this.cache.has(page) && this.wasWritten(page) && !this.dirty.has(page) && !this.lost.has(page);

@@ -1,9 +1,9 @@
 /** The map's pages and their shadow as they lie on the drives. */
 import { blockAt, isZero, newBlocks, range } from '../base/blocks.js';
-import { crc32c, isSealed, seal } from '../base/crc.js';
+import { isSealed, seal } from '../base/crc.js';
 import { type Accept, type BlockDevice, mustEvict } from '../device/block-device.js';
 import { tryRead } from '../device/salvage.js';
-import { HEADER_PAGE, MAX_COMMIT_PAGES, PAGE_BYTES, Shadow, type TierGeometry } from './format.js';
+import { HEADER_PAGE, MAX_COMMIT_PAGES, PAGE_BYTES, pageSeedOf, Shadow, type TierGeometry } from './format.js';
 
 export class StoredPages {
   constructor(
@@ -73,7 +73,7 @@ export class StoredPages {
   }
 
   private seedOf(page: number): number {
-    return crc32c(new Uint8Array(Uint32Array.of(page).buffer), this.seed);
+    return pageSeedOf(page, this.seed);
   }
 }
 

@@ -206,9 +206,10 @@ async function mendHeader(map: StripeMap): Promise<void> {
 
 /** Finding the map in use means a crash, which starts a new era. */
 async function markInUse(map: StripeMap, nowSec: number): Promise<void> {
-  const { isInUse, era, agedAtSec } = map.header;
+  const { isInUse, era, agedAtSec, commits } = map.header;
   await map.changeHeader({
     isInUse: true,
+    commits: commits || 1,
     era: (era + Number(isInUse)) & 0xffff,
     agedAtSec: Math.min(nowSec, agedAtSec || nowSec),
   });

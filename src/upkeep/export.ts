@@ -107,7 +107,8 @@ export async function exportImage(
   if (existing && existing.size > 0 && !options.force)
     throw new Refusal(`${output} already exists; choose another name, or pass --force to replace it`);
 
-  const { volume, examination } = await openForExamination(drives, options);
+  const rescue = { ...options, acceptsShort: true };
+  const { volume, examination } = await openForExamination(drives, rescue);
   const partial = `${output}.${process.pid}.partial`;
   let image: FileDevice | undefined;
   try {

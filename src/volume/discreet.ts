@@ -3,7 +3,9 @@ import { BLOCKS_PER_MIB } from '../base/blocks.js';
 import { formatWorkload, type Workload } from '../cce/workload.js';
 import type { LazyOptions } from '../dcd/dcd.js';
 import { DEFAULT_COMMIT_MS } from '../journal/commit-timer.js';
-import type { Member, Members } from './members.js';
+import { logMembersOf } from './label.js';
+import type { Member } from './member.js';
+import type { Members } from './members.js';
 
 export interface DiscreetOptions {
   /**
@@ -40,7 +42,7 @@ export function lazyOptionsOf(
   logDrives: readonly number[] = [0],
   { commitMs = DEFAULT_COMMIT_MS }: DiscreetOptions,
 ): LazyOptions {
-  const holdingLog = members.shared.hasLogDevice ? [members.list.length - 1] : logDrives;
+  const holdingLog = members.shared.hasLogDevice ? logMembersOf(members.shared) : logDrives;
   const mark = (): (() => Promise<boolean>) => {
     const tests = holdingLog.flatMap((number) => members.list[number]?.cce?.mark() ?? []);
     return async () => {

@@ -5,9 +5,8 @@ import { formatBlocks, type Progress, plural } from '../base/text.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { rebuild } from '../tiers/rebuild.js';
 import type { Tiers } from '../tiers/tiers.js';
-import { NO_MEMBER, regionsOf } from './label.js';
+import { memberName, NO_MEMBER, regionsOf } from './label.js';
 import type { Members } from './members.js';
-import { memberName } from './roster.js';
 
 export class Rebuilder {
   private running: Promise<void> | undefined;

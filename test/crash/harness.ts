@@ -200,7 +200,7 @@ export class Harness {
     if (this.config.replaces) {
       // The old drive is gone, and the new one is the last. Until it has a label, it is no member.
       await this.check(rig, rig.named, expected, { degraded: true });
-      const { shared, members } = await rig.run(readRoster(rig.named, false));
+      const { shared, members } = await rig.run(readRoster(rig.named));
       if (members.includes(undefined) || shared.rebuilding !== NO_MEMBER) return;
     } else if (goneAtCrash !== undefined) {
       tally.degraded++;

@@ -38,7 +38,8 @@ export class Rig {
       logBlocks = 160,
       zoneBlocks = 128,
       odscBlocks = 160,
-      hasLogDevice,
+      logDeviceCount = Number(shape.hasLogDevice ?? false),
+      hasLogDevice = logDeviceCount > 0,
       isRaw = false,
     } = shape;
     const { raid = Math.min(2, driveCount - 1), workload = WORKLOAD, blocksPerGroup = 2048 } = shape;
@@ -48,7 +49,10 @@ export class Rig {
     const log = { start: hasLogDevice ? 1 + zoneBlocks : flushzone.start + zoneBlocks, count: logBlocks };
     const start = flushzone.start + zoneBlocks + logBlocks;
     const driveBlocks = start + dataBlocks + (raid > 0 ? 540 : 1);
-    const sizes = [...range(driveCount).map(() => driveBlocks), ...(hasLogDevice ? [2 + zoneBlocks + logBlocks] : [])];
+    const sizes = [
+      ...range(driveCount).map(() => driveBlocks),
+      ...range(logDeviceCount).map(() => 2 + zoneBlocks + logBlocks),
+    ];
     const rig = new Rig(
       sizes.map((size) => new MemoryMedium(size)),
       { timed: false },

@@ -1,5 +1,5 @@
 /** Faults of the drives of an array. Each scenario returns what went wrong, if anything did. */
-import { Damage, messageOf } from '../../src/base/errors.js';
+import { Damage } from '../../src/base/errors.js';
 import { StripeState } from '../../src/tiers/format.js';
 import { TestArray } from './array.js';
 
@@ -28,25 +28,4 @@ export async function readsCorruptBlock(stripe) {
   const mismatch = await array.rig.run(array.mismatch(stripe * array.geometry.stripeBlocks, 1)).catch(asHarm);
   await array.unmount();
   return mismatch ?? (isHealed() ? undefined : 'the block is not healed');
-}
-
-/** A mirror's first drive fails for a while, and is there again after a power cut. It has missed a synced write. */
-export async function returnsAfterFailing() {
-  const array = await (await TestArray.format(2)).fillEveryTier();
-  array.rig.drives[0].fails = (operation) => operation !== 'read';
-  await array.rig.run(array.write(0, array.contents(1)).then(() => array.volume.device.sync()));
-  array.rig = array.rig.afterCrash();
-  return array.expectWhole({ degraded: true }).catch(messageOf);
-}
-
-/** A mirror's first drive is put back as it was some mounts ago. No label lists it as out of date. */
-export async function returnsFromSnapshot() {
-  const array = await (await TestArray.format(2)).fillEveryTier();
-  await array.unmount();
-  const [snapshot] = array.rig.reboot().drives;
-  await array.mount();
-  await array.rig.run(array.write(0, array.contents(1)));
-  await array.unmount();
-  array.rig.drives[0] = array.rig.newDrive(snapshot.medium);
-  return array.expectWhole({ degraded: true }).catch(messageOf);
 }

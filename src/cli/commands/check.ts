@@ -4,10 +4,11 @@ import { describeFinding, type Finding } from '../../../fsck/findings.js';
 import { type FsckOptions, fsck } from '../../../fsck/fsck.js';
 import { ExitCode, type Outcome } from '../../../fsck/outcome.js';
 import { plural } from '../../base/text.js';
-import { onThisMachine, VolumeFiles } from '../../volume/files.js';
+import { VolumeFiles } from '../../volume/files.js';
+import { onThisMachineWith, type RescueOptions } from '../rescue.js';
 import { complain, say, UsageError, withProgress } from '../terminal.js';
 
-interface CheckOptions {
+interface CheckOptions extends RescueOptions {
   no?: boolean;
   preen?: boolean;
   auto?: boolean;
@@ -53,13 +54,16 @@ export const actions = {
           pause();
           return isListed && askOnTerminal(findings);
         };
-        return fsck(drives, { ...onThisMachine(), force, progress, approve: no ? undefined : approve });
+        return fsck(drives, { ...onThisMachineWith(rest), force, progress, approve: no ? undefined : approve });
       });
       return show(volume, outcome, isListed);
     });
   },
 
-  async 'device-check'([where]: [string], { repair = false }: { repair?: boolean }): Promise<number> {
+  async 'device-check'(
+    [where]: [string],
+    { repair = false, ...rest }: { repair?: boolean } & RescueOptions,
+  ): Promise<number> {
     const [{ namesMount }, { ask, findMount }, { checkUnmounted }] = await Promise.all([
       import('../arguments.js'),
       import('../../daemon/control.js'),
@@ -69,18 +73,21 @@ export const actions = {
       namesMount(where)
         ? ask<Outcome>(findMount(where), 'device-check', repair, progress)
         : VolumeFiles.with(where, repair ? 'write' : 'read', ({ drives }) =>
-            checkUnmounted(drives, onThisMachine(), repair, progress),
+            checkUnmounted(drives, onThisMachineWith(rest), repair, progress),
           ),
     );
     return show(where, outcome);
   },
 
-  async export([volume]: [string], { output, force }: { output?: string; force?: boolean }): Promise<void> {
+  async export(
+    [volume]: [string],
+    { output, force, ...rest }: { output?: string; force?: boolean } & RescueOptions,
+  ): Promise<void> {
     if (!output) throw new UsageError('give the image to write with -o EXT4_IMAGE');
     const { exportImage } = await import('../../upkeep/export.js');
     const { isDamaged } = await VolumeFiles.with(volume, 'read', ({ drives }) =>
       withProgress('exporting', (progress) =>
-        exportImage(drives, path.resolve(output), { ...onThisMachine(), force, progress }),
+        exportImage(drives, path.resolve(output), { ...onThisMachineWith(rest), force, progress }),
       ),
     );
     if (isDamaged) complain(`${volume} is damaged, and is exported as it is; fsck.dcdfs -fn lists the problems`);

@@ -1,5 +1,6 @@
 /** The commands that check a volume, or get its data out. */
 import { type CommandSpec, FSCK_CODES } from './spec.js';
+import { RESCUE } from './upkeep.js';
 
 export const FSCK: CommandSpec = {
   usage: 'fsck <VOLUME>',
@@ -13,6 +14,7 @@ export const FSCK: CommandSpec = {
     ['-y, --yes', 'repair everything'],
     ['-f, --force', 'check a volume that is marked as clean'],
     ['-C, --progress-fd <FD>', 'ignored; progress shows on a terminal'],
+    ...RESCUE,
   ],
   examples: ['fsck.dcdfs -fn mail.img'],
 };
@@ -25,6 +27,7 @@ export const EXPORT: CommandSpec = {
   options: [
     ['-o, --output <EXT4_IMAGE>', 'the image to write (required)'],
     ['--force', 'replace the image if it exists'],
+    ...RESCUE,
   ],
   examples: ['dcdfs export -o mail.ext4 mail.img'],
 };
@@ -33,6 +36,6 @@ export const DEVICE_CHECK: CommandSpec = {
   usage: 'device-check <VOLUME|DIR>',
   summary: 'Check the labels, log, ODSC area, flushzone and stripes',
   details: FSCK_CODES,
-  options: [['--repair', 'repair what can be repaired']],
+  options: [['--repair', 'repair what can be repaired'], ...RESCUE],
   examples: ['dcdfs device-check --repair a.img:b.img:c.img'],
 };

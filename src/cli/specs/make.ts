@@ -6,7 +6,10 @@ const LAYOUT: [string, string][] = [
   LABEL,
   ...FLUSH,
   ['--log-size <SIZE>', 'the DCD log, from 1M to 1G (default: a sixteenth of the drive, at most 256M)'],
-  ['--log-device <PATH>', 'keep the log on a drive of its own, which is then part of VOLUME'],
+  [
+    '--log-device <PATH>',
+    "keep the log on a drive of its own, or mirrored on two joined by ':', which are then part of VOLUME",
+  ],
   ['--raid <KIND>', 'tiered (the default for three drives or more) or raid1 (the default for two)'],
   ['--force', 'overwrite whatever the drives hold'],
 ];
