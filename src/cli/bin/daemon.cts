@@ -1,0 +1,3 @@
+import { load } from './launch.cjs';
+
+void load().runDaemon();

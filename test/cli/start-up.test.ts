@@ -1,0 +1,36 @@
+import { execFileSync } from 'node:child_process';
+import fs from 'node:fs';
+import { createRequire } from 'node:module';
+import { tmpdir } from 'node:os';
+import path from 'node:path';
+import { expect } from 'chai';
+import { PROJECT } from '../support/sandbox.js';
+
+const { CODE_CACHE, compile } = createRequire(import.meta.url)('../../dist/src/cli/bin/launch.cjs');
+
+describe('the bundle of the programs', () => {
+  it('has a code cache that the Node which built it accepts', () => {
+    expect(compile(fs.readFileSync(CODE_CACHE)).cachedDataRejected).to.equal(false);
+  });
+
+  const CHANGES = {
+    missing: (cache) => fs.rmSync(cache),
+    empty: (cache) => fs.truncateSync(cache),
+    'from another version of Node': (cache) => fs.writeFileSync(cache, fs.readFileSync(cache).fill(1, 4, 8)),
+  };
+  for (const [state, change] of Object.entries(CHANGES)) {
+    it(`runs, from a folder with an awkward name, when the cache is ${state}`, () => {
+      const copy = fs.mkdtempSync(path.join(tmpdir(), 'dcdfs #1 100% '));
+      try {
+        for (const part of ['dist/src/cli/bin', 'package.json'])
+          fs.cpSync(path.join(PROJECT, part), path.join(copy, part), { recursive: true });
+        fs.symlinkSync(path.join(PROJECT, 'node_modules'), path.join(copy, 'node_modules'));
+        change(path.join(copy, 'dist/src/cli/bin', path.basename(CODE_CACHE)));
+        const args = [path.join(copy, 'dist/src/cli/bin/dcdfs.cjs'), '--version'];
+        expect(execFileSync(process.execPath, args, { encoding: 'utf8' })).to.match(/^\d+\.\d+\.\d+\n$/);
+      } finally {
+        fs.rmSync(copy, { recursive: true });
+      }
+    });
+  }
+});
