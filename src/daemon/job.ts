@@ -28,7 +28,7 @@ export async function runJob(job: Job, onMounted: (target: string) => void, repo
 
 /** Starts a daemon that outlives this process, and resolves to its process id once it has mounted. */
 export function startJob(job: Job, warn: Report): Promise<number> {
-  const program = fileURLToPath(new URL('./main.js', import.meta.url));
+  const program = fileURLToPath(new URL('../cli/bin/daemon.cjs', import.meta.url));
   const daemon = spawn(process.execPath, [program, job.kind, job.source, job.directory], {
     detached: true,
     stdio: ['ignore', 'ignore', process.env.DEBUG ? 'inherit' : 'ignore', 'ipc'],

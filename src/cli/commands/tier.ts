@@ -1,5 +1,3 @@
-import path from 'node:path';
-import { pathToFileURL } from 'node:url';
 import { styleText } from 'node:util';
 import { range, splitRun } from '../../base/blocks.js';
 import { messageOf, Refusal } from '../../base/errors.js';
@@ -7,6 +5,7 @@ import { formatSize, oneOf, plural } from '../../base/text.js';
 import { ask, findMount } from '../../daemon/control.js';
 import { type StripeInfo, TIER_METHODS, type TierControls, type TierName } from '../../tiers/policy.js';
 import { parseCount } from '../arguments.js';
+import { importFile } from '../bin/import-file.cjs';
 import { hasColour, say, sayJson, sayTable, UsageError, withProgress } from '../terminal.js';
 
 const BATCH_STRIPES = 4096;
@@ -125,7 +124,7 @@ export const actions = {
   async run([module, directory]: string[]): Promise<void> {
     const controls = controlsOf(directory);
     try {
-      const { default: policy } = await import(pathToFileURL(path.resolve(module)).href);
+      const { default: policy } = await importFile(module);
       if (typeof policy !== 'function') throw new Error('its default export is not a function');
       await policy(controls);
     } catch (error) {
