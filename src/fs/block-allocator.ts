@@ -1,6 +1,8 @@
 /**
  * Extends a file in place where it can. Otherwise it takes the next free stretch of the flex group that holds the
  * file's inode, so files written one after another lie one after another, near their directory.
+ * Directories and index blocks fill the start of the flex group, and file data begins further on, so a walk of the
+ * tree finds them together.
  * Room for a file to grow is only skipped, not marked, so it costs nothing when the volume fills or the power fails.
  */
 import { countBits, findBit, setBits } from '../base/bitmap.js';
@@ -9,7 +11,7 @@ import { Damage, Errno, invariant } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 import { BITS_PER_BLOCK, type Geometry } from '../ext4/geometry.js';
 import { BLOCK_UNINIT, bitmapCrc, fillImpliedBitmap } from '../ext4/group.js';
-import { SECTORS_PER_BLOCK } from '../ext4/inode.js';
+import { FileType, SECTORS_PER_BLOCK } from '../ext4/inode.js';
 import type { CachedBlock } from '../journal/cache.js';
 import type { Journal } from '../journal/journal.js';
 import type { HeldData } from './held-data.js';
@@ -21,12 +23,17 @@ import { tryFreeWholeGroup, WHOLE_GROUP } from './whole-groups.js';
 /** After this many groups without a stretch that is long enough, the longest one found will do. */
 const PATIENCE_GROUPS = 8;
 const MAX_WINDOW_BLOCKS = 32 * BLOCKS_PER_MIB;
+/** The share of a flex group that file data leaves to the metadata, until the rest is full. */
+const METADATA_SHARE = 1 / 64;
 const NO_ROOM: Room = { beforeBlocks: 0, afterBlocks: 0 };
+
+type Kind = 'data' | 'metadata';
 
 export class BlockAllocator {
   /** Kept for extent trees, so that a full volume can still fill preallocated space and punch holes. */
   reserveBlocks: number;
-  private readonly cursors = new Map<number, number>();
+  /** By flex group, where the next search starts. */
+  private readonly cursors = { data: new Map<number, number>(), metadata: new Map<number, number>() };
   /** By transaction and group: blocks that are free in the bitmap, but that a crash could give back to their file. */
   private readonly freedIn = new Map<number, Map<number, Uint8Array>>();
 
@@ -59,22 +66,24 @@ export class BlockAllocator {
   allocate(inode: Inode, wanted: number, goal?: number, room = NO_ROOM): Run {
     const { operation } = inode;
     const mostBlocks = operation.spendsPromise ? operation.superblock.freeBlocks : this.available(operation);
-    return this.take(inode, Math.min(wanted, mostBlocks), goal, room);
+    const kind = inode.type === FileType.Regular ? 'data' : 'metadata';
+    return this.take(inode, kind, Math.min(wanted, mostBlocks), goal, room);
   }
 
   /** It may come out of the reserve. */
   allocateIndexBlock(inode: Inode): number {
     const { operation } = inode;
     const mostBlocks = operation.spendsPromise ? operation.superblock.freeBlocks : this.unpromised(operation);
-    return this.take(inode, Math.min(1, mostBlocks), undefined, NO_ROOM).start;
+    return this.take(inode, 'metadata', Math.min(1, mostBlocks), undefined, NO_ROOM).start;
   }
 
-  private take(inode: Inode, count: number, goal: number | undefined, room: Room): Run {
+  private take(inode: Inode, kind: Kind, count: number, goal: number | undefined, room: Room): Run {
     const { operation } = inode;
     const { geometry } = this;
     if (count < 1) throw new Errno('ENOSPC');
     const flex = Math.floor(geometry.groupOfInode(inode.ino) / geometry.groupsPerFlex);
-    const cursor = this.cursors.get(flex) ?? geometry.groupRun(flex * geometry.groupsPerFlex).start;
+    const cursors = this.cursors[kind];
+    const cursor = cursors.get(flex) ?? this.firstCursor(operation, flex, kind);
     const inPlace = goal === undefined ? undefined : this.stretchAt(operation, goal, count);
     const run = inPlace ?? this.searchWithRoom(operation, cursor, count, room);
 
@@ -90,9 +99,18 @@ export class BlockAllocator {
     const end = run.start + run.count;
     const roomEnd = end + Math.floor(Math.max(doubling, room.afterBlocks));
     if (!inPlace || (run.start <= cursor && cursor < end + room.afterBlocks)) {
-      operation.step.onSuccess(() => this.cursors.set(flex, roomEnd % geometry.blockCount));
+      operation.step.onSuccess(() => cursors.set(flex, roomEnd % geometry.blockCount));
     }
     return run;
+  }
+
+  private firstCursor(operation: Operation, flex: number, kind: Kind): number {
+    const { groupsPerFlex, blocksPerGroup, blockCount } = this.geometry;
+    const start = flex * groupsPerFlex * blocksPerGroup;
+    if (kind === 'metadata') return start;
+    const flexBlocks = Math.min(groupsPerFlex * blocksPerGroup, blockCount - start);
+    const firstFree = this.search(operation, start, 1).start;
+    return (firstFree + Math.floor(flexBlocks * METADATA_SHARE)) % blockCount;
   }
 
   private searchWithRoom(operation: Operation, cursor: number, count: number, room: Room): Run {
@@ -161,7 +179,7 @@ export class BlockAllocator {
 
   private search(operation: Operation, cursor: number, wanted: number): Run {
     const { groupCount, blocksPerGroup } = this.geometry;
-    const enough = Math.min(wanted, blocksPerGroup / 8);
+    const enough = Math.min(wanted, blocksPerGroup / 2);
     let best: Run = { start: 0, count: 0 };
     for (let step = 0, searched = 0; step <= groupCount && (searched < PATIENCE_GROUPS || best.count === 0); step++) {
       const group = (this.geometry.groupOfBlock(cursor) + step) % groupCount;

@@ -5,24 +5,21 @@
  */
 
 import type { ReadAhead } from '../ahead/read-ahead.js';
-import { blocksFor, MIB, range, splitRun } from '../base/blocks.js';
-import { Damage, Errno, ignore, isBug } from '../base/errors.js';
-import { protections } from '../base/protections.js';
+import { range, splitRun } from '../base/blocks.js';
+import { Damage, Errno, ignore } from '../base/errors.js';
 import { ROOT_INODE } from '../ext4/inode.js';
-import { Acceptance } from './accept.js';
 import { changeAttributes, getXattr, isAtimeDue, listXattrs, setXattr } from './attributes.js';
+import { Changes } from './changes.js';
 import type { Core } from './core.js';
 import { Directory } from './directory.js';
 import { FileData } from './file-data.js';
-import { changeSpace, truncate } from './file-space.js';
 import { checkOpen, type Opening, setFlags, shownFlags } from './flags.js';
 import type { Inode, Operation } from './inode.js';
 import { Lifetimes } from './lifetimes.js';
 import * as namespace from './namespace.js';
 import { Placer } from './placer.js';
-import { type Gate, ProgramOrder } from './program-order.js';
+import type { Gate } from './program-order.js';
 import { ANY_USER } from './reserved-blocks.js';
-import { Rewrites } from './rewrites.js';
 import { seek } from './seek.js';
 import type {
   AtimePolicy,
@@ -52,16 +49,12 @@ export interface FilesystemOptions {
   inOrderThrough?: Gate;
 }
 
-/** A longer write is accepted in parts, so that it can be slowed on the way. */
-const ACCEPT_BYTES = MIB;
-
 export class Filesystem {
   static readonly ROOT = ROOT_INODE;
   private readonly lifetimes: Lifetimes;
   private readonly walks: Walks | undefined;
   private readonly placer: Placer;
-  private readonly rewrites: Rewrites;
-  private readonly order: ProgramOrder | undefined;
+  private readonly changes: Changes;
 
   private constructor(
     private readonly core: Core,
@@ -71,15 +64,7 @@ export class Filesystem {
     this.lifetimes = new Lifetimes(core);
     this.walks = options.readAhead && new Walks(core, options.readAhead);
     this.placer = new Placer(core, options.heldBlocks);
-    this.rewrites = new Rewrites(core.held, this.placer);
-    this.order = options.inOrderThrough && new ProgramOrder(core.held, this.placer, options.inOrderThrough);
-    core.journal.setBacklog({
-      isEmpty: () => core.held.files.size === 0,
-      flush: () => {
-        this.rewrites.expire();
-        return this.placer.placeAll();
-      },
-    });
+    this.changes = new Changes(core, this.placer, this.lifetimes, options.inOrderThrough);
   }
 
   static async open(core: Core, overheadBlocks: number, options: FilesystemOptions): Promise<Filesystem> {
@@ -137,18 +122,13 @@ export class Filesystem {
   async setAttributes(ino: number, changes: AttributeChanges): Promise<Attributes> {
     const { sizeBytes } = changes;
     if (sizeBytes === undefined) {
-      return this.change((operation) => {
+      return this.changes.run((operation) => {
         const inode = operation.inode(ino);
         changeAttributes(inode, changes);
         return inode.attributes();
       });
     }
-    await this.changeFile(ino, async (file) => {
-      const empties = sizeBytes === 0 && (await file.size()) > 0;
-      await this.placer.placeLocked(file, { end: blocksFor(sizeBytes) });
-      await truncate(file, sizeBytes, (inode) => changeAttributes(inode, changes));
-      if (empties) this.rewrites.noteEmptied(ino);
-    });
+    await this.changes.truncate(ino, sizeBytes, changes);
     return this.attributes(ino);
   }
 
@@ -158,7 +138,7 @@ export class Filesystem {
   }
 
   setFlags(ino: number, flags: number): Promise<void> {
-    return this.change((operation) => {
+    return this.changes.run((operation) => {
       const inode = operation.inode(ino);
       setFlags(inode, flags);
       this.lifetimes.noteFlags(inode);
@@ -185,7 +165,7 @@ export class Filesystem {
   }
 
   async create(parent: number, name: Buffer, spec: NewInode, caller?: Caller): Promise<Attributes> {
-    const made = await this.change(
+    const made = await this.changes.run(
       (operation) => this.hold(namespace.create(operation, { parent, name }, spec)),
       caller,
     );
@@ -194,16 +174,16 @@ export class Filesystem {
   }
 
   createUnnamed(parent: number, spec: NewInode): Promise<Attributes> {
-    return this.change((operation) => this.hold(namespace.createUnnamed(operation, parent, spec)));
+    return this.changes.run((operation) => this.hold(namespace.createUnnamed(operation, parent, spec)));
   }
 
   link(ino: number, parent: number, name: Buffer, caller?: Caller): Promise<Attributes> {
-    return this.change((operation) => this.hold(namespace.link(operation, ino, { parent, name })), caller);
+    return this.changes.run((operation) => this.hold(namespace.link(operation, ino, { parent, name })), caller);
   }
 
   async remove(parent: number, name: Buffer, asDirectory: boolean): Promise<void> {
     const progress = {};
-    const ino = await this.change(
+    const ino = await this.changes.run(
       (operation) => namespace.remove(operation, { parent, name }, asDirectory, progress).ino,
     );
     this.lifetimes.reconsider(ino);
@@ -212,8 +192,8 @@ export class Filesystem {
   /** Returns the directories whose ".." has changed. */
   async rename(request: namespace.Rename, caller?: Caller): Promise<number[]> {
     const progress = {};
-    if (this.core.held.files.size > 0 && protections.isOn('rename-places-data')) await this.placeReplacement(request);
-    const { replaced, reparented } = await this.change(
+    await this.changes.prepareRename(request);
+    const { replaced, reparented } = await this.changes.run(
       (operation) => namespace.rename(operation, request, progress),
       caller,
     );
@@ -249,38 +229,12 @@ export class Filesystem {
   }
 
   /** Returns the number of bytes accepted. It is short when the rest would fail, as on a volume that has filled up. */
-  async write(ino: number, offsetBytes: number, data: Buffer, options: WriteOptions = {}): Promise<number> {
-    if (this.order) await this.order.beforeChange(ino);
-    let doneBytes = 0;
-    const acceptSome = (): Promise<number> => {
-      const part = data.subarray(doneBytes, doneBytes + ACCEPT_BYTES);
-      const acceptance = new Acceptance(
-        new FileData(this.core, ino, options.caller),
-        offsetBytes + doneBytes,
-        part,
-        options,
-      );
-      return this.placer.admit(ino, blocksFor(part.length), () =>
-        this.core.fileLocks.exclusive(ino, () => acceptance.run()),
-      );
-    };
-    try {
-      while (doneBytes < data.length) {
-        const acceptedBytes = await acceptSome().catch((error) => this.retryWithSpace(error, acceptSome));
-        doneBytes += acceptedBytes;
-        this.rewrites.noteWritten(ino);
-      }
-    } catch (error) {
-      if (doneBytes === 0 || isBug(error)) throw error;
-    }
-    return doneBytes;
+  write(ino: number, offsetBytes: number, data: Buffer, options: WriteOptions = {}): Promise<number> {
+    return this.changes.write(ino, offsetBytes, data, options);
   }
 
   changeSpace(ino: number, request: SpaceRequest, caller?: Caller): Promise<void> {
-    return this.changeFile(ino, async (file) => {
-      await this.placer.placeLocked(file);
-      await changeSpace(new FileData(this.core, ino, caller), request);
-    });
+    return this.changes.changeSpace(ino, request, caller);
   }
 
   seek(ino: number, offsetBytes: number, what: 'data' | 'hole'): Promise<number> {
@@ -304,7 +258,7 @@ export class Filesystem {
     flags: XattrFlags = {},
     caller?: Caller,
   ): Promise<void> {
-    return this.change((operation) => setXattr(operation.inode(ino), name, value, flags), caller);
+    return this.changes.run((operation) => setXattr(operation.inode(ino), name, value, flags), caller);
   }
 
   async usage(): Promise<Usage> {
@@ -320,12 +274,8 @@ export class Filesystem {
   }
 
   /** Makes every finished call durable. With an inode, the data that is held for other files may stay held. */
-  async sync(ino?: number): Promise<void> {
-    if (ino === undefined) await this.placer.placeAll();
-    else if (protections.isOn('fsync-places-data')) await this.placer.placeFile(ino);
-    // Another file's failure is reported to whoever syncs that file.
-    if (this.rewrites.isDue) await this.rewrites.place().catch(ignore);
-    await this.core.journal.sync();
+  sync(ino?: number): Promise<void> {
+    return this.changes.sync(ino);
   }
 
   /** The caller then syncs the device. */
@@ -371,46 +321,6 @@ export class Filesystem {
     }
     return result;
   }
-
-  /** A file that takes another's name must not be left empty by a crash, when the other is gone. */
-  private async placeReplacement({ from, to, mode }: namespace.Rename): Promise<void> {
-    const [moved, replaced] = await this.core.run((operation) =>
-      [from, to].map((place) => namespace.lookUp(operation, place)?.ino),
-    );
-    if (moved === undefined || replaced === undefined) return;
-    await this.placer.placeFile(moved);
-    if (mode === 'exchange') await this.placer.placeFile(replaced);
-  }
-
-  private async change<T>(work: (operation: Operation) => T, caller?: Caller): Promise<T> {
-    if (this.order) await this.order.beforeChange();
-    if (this.rewrites.isDue) await this.rewrites.place();
-    try {
-      return await this.core.run(work, caller);
-    } catch (error) {
-      return this.retryWithSpace(error, () => this.core.run(work, caller));
-    }
-  }
-
-  private async changeFile(ino: number, work: (file: FileData) => Promise<void>): Promise<void> {
-    if (this.order) await this.order.beforeChange();
-    if (this.rewrites.isDue) await this.rewrites.place();
-    const attempt = (): Promise<void> => this.core.fileLocks.exclusive(ino, () => work(new FileData(this.core, ino)));
-    return attempt().catch((error) => this.retryWithSpace(error, attempt));
-  }
-
-  /** Space may be on its way back: from a deletion, an uncommitted transaction, or index blocks that prove needless. */
-  private async retryWithSpace<T>(error: unknown, attempt: () => Promise<T>, triesLeft = 3): Promise<T> {
-    const { deletions } = this.lifetimes;
-    const { blocks, held, journal } = this.core;
-    if (isNoSpace(error)) await this.lifetimes.lateReleases();
-    const mayComeBack = deletions.size > 0 || blocks.awaitsCommit || held.promisedIndexBlocks > 0;
-    if (!isNoSpace(error) || triesLeft === 0 || !mayComeBack) throw error;
-    await deletions.settled();
-    if (held.promisedIndexBlocks > 0) await this.placer.placeAll();
-    if (blocks.awaitsCommit) await journal.commit();
-    return attempt().catch((again) => this.retryWithSpace(again, attempt, triesLeft - 1));
-  }
 }
 
 /** The groups hold the true counts. The kernel, which may have written this filesystem, lets the totals lag. */
@@ -435,8 +345,4 @@ async function recountFree(core: Core): Promise<void> {
     if (freeBlocks !== free.freeBlocks || freeInodes !== free.freeInodes)
       Object.assign(operation.editSuperblock(), free);
   });
-}
-
-function isNoSpace(error: unknown): boolean {
-  return error instanceof Errno && error.code === 'ENOSPC';
 }

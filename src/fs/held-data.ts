@@ -4,9 +4,8 @@
  * Every held block that has no home has the promise of one, and so have the index blocks that mapping it could take.
  * A held block is whole: it has the file's old bytes where the write brought none, and zeros past the file's size.
  */
-import { Signal } from '../base/async.js';
 import { BLOCKS_PER_MIB } from '../base/blocks.js';
-import { invariant } from '../base/errors.js';
+import { ignore, invariant } from '../base/errors.js';
 import { BlockPool } from '../os/memory.js';
 import { RecentBlocks } from './recent-blocks.js';
 
@@ -42,8 +41,8 @@ export class HeldData {
   blockCount = 0;
   promisedBlocks = 0;
   promisedIndexBlocks = 0;
-  /** Is raised when blocks have been let go. */
-  readonly shrunk = new Signal();
+  /** Is called when blocks have been let go. */
+  onShrunk: () => void = ignore;
   private readonly pool = new BlockPool();
   readonly recent = new RecentBlocks(this.pool);
 
@@ -102,6 +101,6 @@ export class HeldData {
     for (const logical of file.blocks.keys()) this.removeBlock(file, logical);
     this.promise(file, -file.promisedBlocks, -file.promisedIndexBlocks);
     this.files.delete(ino);
-    this.shrunk.raise();
+    this.onShrunk();
   }
 }

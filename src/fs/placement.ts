@@ -20,8 +20,8 @@ const PIECE_BLOCKS = BLOCKS_PER_MIB;
 const JOURNALED_PIECE_BLOCKS = 64;
 /** A piece that is shorter is likely to be written to again, and is no stream that would push the others out. */
 const RECENT_PIECE_BLOCKS = 16;
-/** The holes around a piece get room beside it, within an aligned window of this size. */
-const WINDOW_BLOCKS = 16 * BLOCKS_PER_MIB;
+/** The holes around a piece get room beside it, within an aligned window. A few stray blocks get a small one. */
+const WINDOW_BLOCKS = { dense: 128 * BLOCKS_PER_MIB, sparse: 8 * BLOCKS_PER_MIB };
 const MAX_GROWTH_BLOCKS = 128 * BLOCKS_PER_MIB;
 
 export interface PlacementOptions {
@@ -121,8 +121,9 @@ export class Placement {
   /** Asks for a stretch that also fits what is held after the piece, and what is likely to be written around it. */
   private fill(tree: BlockMap, logical: number, count: number): Extent {
     const fileBlocks = blocksFor(this.held.sizeBytes);
-    const windowStart = logical - (logical % WINDOW_BLOCKS);
-    const windowEnd = Math.min(fileBlocks, windowStart + WINDOW_BLOCKS);
+    const windowBlocks = this.logicals.length >= PIECE_BLOCKS ? WINDOW_BLOCKS.dense : WINDOW_BLOCKS.sparse;
+    const windowStart = logical - (logical % windowBlocks);
+    const windowEnd = Math.min(fileBlocks, windowStart + windowBlocks);
     const heldEnd = logical + this.runBlocks();
     const reachesEnd = heldEnd >= fileBlocks - 1;
     const hasRivals = fileBlocks >= PIECE_BLOCKS && this.file.core.held.isGrowingAmongOthers(this.held);
@@ -167,6 +168,6 @@ export class Placement {
     held.newRuns = Math.min(held.newRuns, held.blocks.size);
     held.runEnd = -1;
     if (held.blocks.size === 0) all.drop(held.ino);
-    else all.shrunk.raise();
+    else all.onShrunk();
   }
 }

@@ -2,8 +2,9 @@
  * Decides when held data is placed: for an fsync, for the commit timer, and when memory runs short. It slows a writer
  * that is faster than the drive, by letting in as much as has gone out.
  */
+import { type Deferred, deferred } from '../base/async.js';
 import { BLOCKS_PER_MIB, sum } from '../base/blocks.js';
-import { Errno, ignore } from '../base/errors.js';
+import { ignore } from '../base/errors.js';
 import type { Core } from './core.js';
 import { blockOf, FileData } from './file-data.js';
 import type { HeldFile } from './held-data.js';
@@ -21,6 +22,8 @@ export class Placer {
   private readonly pressure: { blocks: number; fileBlocks: number };
   /** Let in, and not held yet. */
   private admittedBlocks = 0;
+  /** In the order that they came. */
+  private readonly waiting = new Set<{ ino: number; blockCount: number; admitted: Deferred }>();
   private isRelieving = false;
   /** The files that have passed their mark. */
   private readonly streams = new Set<number>();
@@ -33,6 +36,7 @@ export class Placer {
   ) {
     this.limit = { blocks: heldBlocks, fileBlocks: heldBlocks / 3 };
     this.pressure = { blocks: (heldBlocks * 3) / 4, fileBlocks: heldBlocks / 6 };
+    core.held.onShrunk = () => this.letIn();
   }
 
   noteCreated(ino: number, folder: number): void {
@@ -41,21 +45,24 @@ export class Placer {
     for (const oldest of this.folders.keys()) if (this.folders.size > MAX_NOTED_FOLDERS) this.folders.delete(oldest);
   }
 
-  /** Runs `accept` once there is memory for the blocks. The caller must not hold the file's lock. */
-  async admit<T>(ino: number, blockCount: number, accept: () => Promise<T>): Promise<T> {
-    while (this.isFullFor(ino)) {
-      if (!this.core.journal.isWritable) throw new Errno('EROFS');
+  /** Resolves once there is memory for the blocks, or is undefined if there is. The caller must not hold the file's lock. */
+  admit(ino: number, blockCount: number): Promise<void> | undefined {
+    if (this.isFull || this.isFileFull(ino)) {
+      const admitted = deferred();
+      this.waiting.add({ ino, blockCount, admitted });
       this.checkPressure(ino);
-      await this.core.held.shrunk.wait();
+      this.letIn();
+      return admitted.promise;
     }
     this.admittedBlocks += blockCount;
-    try {
-      return await accept();
-    } finally {
-      this.admittedBlocks -= blockCount;
-      this.checkPressure(ino);
-      this.core.held.shrunk.raise();
-    }
+    return undefined;
+  }
+
+  /** Ends what `admit` began, whether the blocks are held now or not. */
+  settle(ino: number, blockCount: number): void {
+    this.admittedBlocks -= blockCount;
+    this.checkPressure(ino);
+    this.letIn();
   }
 
   /** Places all that is held of one file now. */
@@ -85,7 +92,7 @@ export class Placer {
       await placement.placePiece();
     } catch (error) {
       if (this.core.journal.isWritable) this.core.journal.turnReadOnly(error);
-      this.core.held.shrunk.raise();
+      this.letIn();
       throw error;
     }
   }
@@ -100,10 +107,25 @@ export class Placer {
     if (failures.length > 0) throw failures[0];
   }
 
-  private isFullFor(ino: number): boolean {
-    const { held } = this.core;
-    if (held.blockCount + this.admittedBlocks >= this.limit.blocks) return true;
-    return (held.files.get(ino)?.blocks.size ?? 0) >= this.limit.fileBlocks;
+  private get isFull(): boolean {
+    return this.core.held.blockCount + this.admittedBlocks >= this.limit.blocks;
+  }
+
+  private isFileFull(ino: number): boolean {
+    return (this.core.held.files.get(ino)?.blocks.size ?? 0) >= this.limit.fileBlocks;
+  }
+
+  /** On a volume that has turned read-only, everyone goes on, to be refused. */
+  private letIn(): void {
+    if (this.waiting.size === 0) return;
+    const { isWritable } = this.core.journal;
+    for (const writer of this.waiting) {
+      if (isWritable && this.isFull) return;
+      if (isWritable && this.isFileFull(writer.ino)) continue;
+      this.waiting.delete(writer);
+      this.admittedBlocks += writer.blockCount;
+      writer.admitted.resolve();
+    }
   }
 
   private checkPressure(ino: number): void {
@@ -128,7 +150,7 @@ export class Placer {
       }
     } finally {
       this.isRelieving = false;
-      this.core.held.shrunk.raise();
+      this.letIn();
     }
   }
 

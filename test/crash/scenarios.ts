@@ -126,10 +126,10 @@ async function onArray(work) {
 }
 
 export function migratesStripes() {
-  return onArray(async (paths, _model, { controls, geometry }) => {
+  return onArray(async (_paths, _model, { controls, geometry }) => {
     const stripes = (await controls.map(0, geometry.logicalStripes)).map(({ stripe }) => stripe);
     await controls.migrate(stripes, 'raid5');
-    await paths.fs.sync();
+    await controls.sync();
   });
 }
 
