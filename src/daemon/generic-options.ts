@@ -25,7 +25,7 @@ export const GENERIC: Record<string, { sets?: MountFlag; clears?: MountFlag[] }>
 
 const FOR_MOUNT_8 = 'defaults auto noauto nofail _netdev user users nouser owner group comment helper uhelper';
 const WITHOUT_EFFECT = 'silent loud lazytime nolazytime norelatime nostrictatime iversion noiversion nomand';
-const DONE_ANYWAY = 'acl user_xattr discard barrier errors=remount-ro default_permissions';
+const DONE_ANYWAY = 'acl user_xattr barrier errors=remount-ro default_permissions';
 
 export const IGNORED = [FOR_MOUNT_8, WITHOUT_EFFECT, DONE_ANYWAY].flatMap((names) => names.split(' '));
 

@@ -2,11 +2,12 @@
 import { spawn } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import { Refusal } from '../base/errors.js';
+import { startMarked } from '../os/io-flusher.js';
 import type { DriveOptions } from '../sim/drive.js';
 import type { Report, Service } from './serve.js';
 
 export type Job = { source: string; directory: string } & (
-  | { kind: 'mount' | 'disk'; options: string }
+  | { kind: 'mount' | 'disk'; options: string; sloppy?: boolean; isForMount8?: boolean }
   | { kind: 'sim'; drive: Partial<DriveOptions> }
 );
 
@@ -18,7 +19,8 @@ export async function runJob(job: Job, onMounted: (target: string) => void, repo
   let open: () => Promise<Service>;
   if (job.kind === 'sim') open = async () => (await import('./sim-service.js')).simService(job.source, job.drive);
   else {
-    const options = (await import('./options.js')).parseMountOptions(job.options);
+    const options = (await import('./options.js')).parseMountOptions(job.options, job);
+    options.isForMount8 = job.isForMount8;
     const { diskService, filesystemService } = await import('./volume-services.js');
     open = () => (job.kind === 'disk' ? diskService : filesystemService)(job.source, options, report);
   }
@@ -29,12 +31,14 @@ export async function runJob(job: Job, onMounted: (target: string) => void, repo
 /** Starts a daemon that outlives this process, and resolves to its process id once it has mounted. */
 export function startJob(job: Job, warn: Report): Promise<number> {
   const program = fileURLToPath(new URL('../cli/bin/daemon.cjs', import.meta.url));
-  const daemon = spawn(process.execPath, [program, job.kind, job.source, job.directory], {
-    detached: true,
-    stdio: ['ignore', 'ignore', process.env.DEBUG ? 'inherit' : 'ignore', 'ipc'],
-    serialization: 'advanced',
-    env: { UV_THREADPOOL_SIZE: '24', ...process.env },
-  });
+  const daemon = startMarked(() =>
+    spawn(process.execPath, [program, job.kind, job.source, job.directory], {
+      detached: true,
+      stdio: ['ignore', 'ignore', process.env.DEBUG ? 'inherit' : 'ignore', 'ipc'],
+      serialization: 'advanced',
+      env: { UV_THREADPOOL_SIZE: '24', ...process.env },
+    }),
+  );
   daemon.send(job);
   return new Promise((resolve, reject) => {
     let failure: string | undefined;

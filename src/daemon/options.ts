@@ -13,6 +13,12 @@ export interface MountOptions {
   checksOpens?: boolean;
   driver: 'kernel' | 'fuse-native';
   remount?: boolean;
+  /** More members of the volume. */
+  devices: string[];
+  /** Undefined leaves it to each drive. */
+  discard?: boolean;
+  /** The caller is mount(8), whose habits then hold. */
+  isForMount8?: boolean;
 }
 
 interface Option {
@@ -30,6 +36,12 @@ function commitMs(typed = ''): number {
     throw new Refusal(`commit cannot be '${typed}'; give the seconds as a number up to ${MAX_COMMIT_SEC}`);
   // As in ext4, 0 stands for the default.
   return seconds * 1000 || 5000;
+}
+
+function devicePath(typed = ''): string {
+  const path = typed.replace(/^"(.*)"$/s, '$1');
+  if (path === '') throw new Refusal('device needs a path, as in device=/dev/sdb');
+  return path;
 }
 
 const session = (usage: string, help: string, settings: (value?: string) => MountOptions['session']): Option => ({
@@ -83,6 +95,21 @@ const OPTIONS: Option[] = [
     () => ({ takeover: true }),
   ),
   {
+    usage: 'device=PATH',
+    help: 'Another member of the volume; repeat it for each. Without it, one block device finds the rest by itself.',
+    apply: (options, value) => options.devices.push(devicePath(value)),
+  },
+  {
+    usage: 'discard',
+    help: 'Give freed space back to the drive or the host. This is the default, but for an image that is fully allocated.',
+    apply: (options) => Object.assign(options, { discard: true }),
+  },
+  {
+    usage: 'nodiscard',
+    help: 'Never give freed space back.',
+    apply: (options) => Object.assign(options, { discard: false }),
+  },
+  {
     usage: 'driver=kernel|fuse-native',
     help: 'Speak the kernel protocol directly (the default), or go through libfuse.',
     apply: (options, value) => Object.assign(options, { driver: oneOf('driver', value, ['kernel', 'fuse-native']) }),
@@ -99,7 +126,7 @@ const OPTIONS: Option[] = [
   },
   {
     usage: 'remount',
-    help: 'Change the generic options below on a mounted volume. Only root can.',
+    help: 'Change `discard` and the generic options below on a mounted volume. Only root can.',
     apply: (options) => Object.assign(options, { remount: true }),
   },
 ];
@@ -127,7 +154,7 @@ function unknownOption(word: string, name: string): Refusal {
 
 /** With `sloppy`, as for `mount -s`, an unknown option is passed over. A wrong value of a known one is still refused. */
 export function parseMountOptions(typed: string, { sloppy = false } = {}): MountOptions {
-  const options: MountOptions = { session: { discreet: 'lazyIfSet' }, flags: new Set(), driver: 'kernel' };
+  const options: MountOptions = { session: { discreet: 'lazyIfSet' }, flags: new Set(), driver: 'kernel', devices: [] };
   const words = wordsOf(typed);
   const ignored = words.includes('remount') ? [...IGNORED, ...SHOWN_BY_KERNEL] : IGNORED;
   for (const word of words) {

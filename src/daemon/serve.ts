@@ -2,15 +2,22 @@
 import fs from 'node:fs';
 import { setFlagsFromString } from 'node:v8';
 import { deferred } from '../base/async.js';
-import { ignore, messageOf, Refusal } from '../base/errors.js';
+import { describeFailure, ignore, messageOf, Refusal } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 import type { Mounted } from '../fuse/driver.js';
-import { detach, flushKernelCache, fuseMissingBecause } from '../fuse/mounting.js';
-import { type MountEntry, mountAt, resolveMountPoint } from '../os/mount-table.js';
+import { Flusher } from '../fuse/flusher.js';
+import { detach, fuseMissingBecause, isStillMounted } from '../fuse/mounting.js';
+import { avoidOomKiller } from '../os/io-flusher.js';
+import { isReachable, type MountEntry, mountAt, mountsOf, resolveMountPoint } from '../os/mount-table.js';
 import { type Commands, ControlServer, isOurs } from './control.js';
 import { isDead } from './unmount.js';
 
 export interface Service {
+  /** Of the volume, if one is served. */
+  uuid?: string;
   mount(target: string, close: () => Promise<void>): Promise<Mounted>;
+  /** Makes everything so far durable. */
+  sync(): Promise<void>;
   /** Makes everything durable, and lets go of the drives. It is called once. */
   close(): Promise<void>;
   commands(mounted: Mounted): Commands;
@@ -48,8 +55,10 @@ export async function serve(
 ): Promise<void> {
   // On a machine with much memory, V8 would let garbage pile up to several times what is live.
   setFlagsFromString('--heap-growing-percent=25');
+  avoidOomKiller();
   const stopWanted = deferred();
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => stopWanted.resolve());
+  const flusher = new Flusher();
   const service = await open();
   process.chdir('/');
 
@@ -67,31 +76,64 @@ export async function serve(
   try {
     mounted = await service.mount(target, close);
     const entry = mountAt(target) as MountEntry;
-    const awaitClose = (_: undefined, progress: (done: number, total: number) => void): Promise<void> => {
-      progress(0, 1);
-      return closed.promise;
-    };
-    control = await ControlServer.listen(entry, { ...service.commands(mounted), 'await-close': awaitClose });
+    const commands = { ...service.commands(mounted), ...unmountCommands(service, closed.promise) };
+    control = await ControlServer.listen(entry, commands, service.uuid).catch((error) => {
+      report(
+        `the mount has no control socket (${describeFailure(error)}), so dcdfs stats and the like cannot reach it`,
+      );
+      return undefined;
+    });
     onMounted();
-    if (await Promise.race([mounted.finished, stopWanted.promise.then(() => true)])) await stop(entry, mounted, report);
+    const isStopped = await Promise.race([mounted.finished, stopWanted.promise.then(() => true)]);
+    if (isStopped) await stop(entry, mounted, flusher, close, report);
   } catch (error) {
-    if (mounted) await detach(target, 'lazy');
     await mounted?.hangUp();
+    if (mounted) await detach(target, 'lazy');
     await close().catch(ignore);
     throw error;
   }
   await mounted.finished;
-  await close().finally(() => control.answered());
+  await close().finally(() => control?.answered());
 }
 
-/** A mount that is in use is cut off from its users, once the kernel has handed over what they wrote. */
-async function stop({ target, device }: MountEntry, mounted: Mounted, report: Report): Promise<void> {
-  if (mountAt(target)?.device === device) {
-    await flushKernelCache(target);
-    if (await detach(target)) {
-      report(`${target} is busy, and is detached from the programs that use it`);
-      await detach(target, 'lazy');
-    }
-  }
+function unmountCommands(service: Service, closed: Promise<void>): Commands {
+  return {
+    'await-close': (_, progress) => {
+      progress(0, 1);
+      return closed;
+    },
+    'sync-if-mounted': async () => {
+      if (!isStillMounted()) return false;
+      await service.sync().catch((error) => {
+        throw new Refusal(`the volume is still mounted elsewhere, and cannot be synced: ${messageOf(error)}`, {
+          code: 'sync-failed',
+        });
+      });
+      return true;
+    },
+  };
+}
+
+/** Cuts the mount off from its users, once the kernel has handed over what they wrote. The close waits for no path. */
+async function stop(
+  entry: MountEntry,
+  mounted: Mounted,
+  flusher: Flusher,
+  close: () => Promise<void>,
+  report: Report,
+): Promise<void> {
+  const places = (): string[] =>
+    mountsOf(entry)
+      .filter(isReachable)
+      .map(({ target }) => target);
+  if (protections.isOn('flush-before-hang-up')) await flusher.flush(places());
   await mounted.hangUp();
+  await mounted.finished;
+  const lastPlaces = places().reverse();
+  close().catch(ignore);
+  for (const target of lastPlaces) {
+    if ((await detach(target))?.code !== 'EBUSY') continue;
+    report(`${target} is busy, and is detached from the programs that use it`);
+    await detach(target, 'lazy');
+  }
 }

@@ -30,6 +30,7 @@ export async function simService(image: string, options: Partial<DriveOptions>):
       mountHandlers({ ...request, target }, Capability.AsyncDirectIo, (connection) =>
         singleFile(drive, connection, () => drive.sync()),
       ),
+    sync: () => drive.sync(),
     async close() {
       raiseFileFlag(locked.fd);
       drive.writeBack();

@@ -2,6 +2,7 @@
 import { createHistogram } from 'node:perf_hooks';
 import { BLOCK_BYTES } from '../base/blocks.js';
 import type { Filesystem } from '../fs/filesystem.js';
+import { isIoFlusher } from '../os/io-flusher.js';
 import type { Volume } from '../volume/volume.js';
 
 const bytes = (blocks: number): number => blocks * BLOCK_BYTES;
@@ -88,5 +89,6 @@ export function daemonStats() {
     uptimeMs: Math.round(performance.now()),
     cpuMs: Math.round((user + system) / 1000),
     residentBytes: process.memoryUsage.rss(),
+    isIoFlusher: isIoFlusher(),
   };
 }

@@ -1,8 +1,15 @@
+/** Unmounts from outside the daemon, and waits for it to close the volume. */
 import fs from 'node:fs';
+import { setTimeout } from 'node:timers/promises';
 import { deferred } from '../base/async.js';
 import { codeOf, ignore, Refusal } from '../base/errors.js';
 import { detach } from '../fuse/mounting.js';
+import { type MountEntry, mountsOf } from '../os/mount-table.js';
+import { syncFilesystem } from '../os/storage.js';
 import { ask, findMount, NoDaemon } from './control.js';
+
+/** The kernel keeps a mount while any system call is using it, so one that outlives its folder gets a moment. */
+const LINGER_MS = 2000;
 
 export function isDead(target: string): boolean {
   try {
@@ -11,6 +18,41 @@ export function isDead(target: string): boolean {
   } catch (error) {
     return codeOf(error) === 'ENOTCONN' || codeOf(error) === 'ECONNABORTED';
   }
+}
+
+async function detachOrRefuse(target: string, how: 'plain' | 'force'): Promise<void> {
+  const failure = await detach(target, how);
+  if (failure?.code === 'EBUSY')
+    throw new Refusal(`${target} is busy; close what uses it (fuser -vm lists that), and try again`);
+  if (failure) throw new Refusal(`cannot unmount ${target}: ${failure.message}`);
+}
+
+async function clearWithoutDaemon(target: string): Promise<void> {
+  if (isDead(target)) return detachOrRefuse(target, 'force');
+  await detachOrRefuse(target, 'plain');
+  throw new Refusal(`${target} is unmounted, but its daemon could not be reached to confirm that the volume is closed`);
+}
+
+/** A daemon that is closing does not answer, and neither does one of an earlier release. */
+function isKeptOpen(mount: MountEntry): Promise<boolean> {
+  return ask<boolean>(mount, 'sync-if-mounted').catch((error) => {
+    if (codeOf(error) === 'sync-failed') throw error;
+    return false;
+  });
+}
+
+async function awaitClose(mount: MountEntry, others: MountEntry[], closed: Promise<unknown>): Promise<void> {
+  const patience = setTimeout(others.length > 0 ? 0 : LINGER_MS, 'lingers', { ref: false });
+  const lingers = (await Promise.race([closed, patience])) === 'lingers';
+  if (lingers && (await isKeptOpen(mount))) {
+    const places = others.map(({ target }) => target).join(', ');
+    const where = places ? `at ${places}` : 'in another mount namespace, such as a container';
+    throw new Refusal(
+      `${mount.target} is unmounted and synced, but the volume stays open: it is still mounted ${where}; unmount it there too`,
+      { code: 'still-mounted' },
+    );
+  }
+  await closed;
 }
 
 /** Returns once the volume is durable and closed, or 'cleared' if its daemon had died. */
@@ -26,24 +68,17 @@ export async function unmount(directory: string): Promise<'closed' | 'cleared'> 
     await Promise.race([heard.promise, closed]);
   } catch (error) {
     if (!(error instanceof NoDaemon) && !isDead(target)) throw error;
-    const isGone = isDead(target);
-    const complaint = await detach(target, isGone ? 'force' : 'plain');
-    if (complaint) throw new Refusal(`cannot unmount ${target}: ${complaint}`);
-    if (!isGone)
-      throw new Refusal(
-        `${target} is unmounted, but its daemon could not be reached to confirm that the volume is closed`,
-      );
+    await clearWithoutDaemon(target);
     return 'cleared';
   }
-  const complaint = await detach(target);
-  if (complaint) {
+  try {
+    const others = mountsOf(mount).filter((other) => other.target !== target);
+    // The kernel hands over its dirty pages by itself only when the last mount goes.
+    await syncFilesystem(target).catch(ignore);
+    await detachOrRefuse(target, 'plain');
+    await awaitClose(mount, others, closed);
+  } finally {
     giveUp.abort();
-    throw new Refusal(
-      /busy/.test(complaint)
-        ? `${target} is busy; close what uses it (fuser -vm lists that), and try again`
-        : `cannot unmount ${target}: ${complaint}`,
-    );
   }
-  await closed;
   return 'closed';
 }

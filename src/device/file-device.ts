@@ -3,56 +3,106 @@ import fs from 'node:fs';
 import { promisify } from 'node:util';
 import { BLOCK_BYTES, blocksFor, type Run } from '../base/blocks.js';
 import { codeOf, DeviceError, messageOf, Refusal } from '../base/errors.js';
+import { protections } from '../base/protections.js';
+import { isWriteProtected, loopsOver } from '../os/block-devices.js';
 import { isAligned, withScratch } from '../os/memory.js';
-import { allocateRange, discardRange, nextData, punchRange, sizeOfFile } from '../os/storage.js';
+import { allocateRange, discardRange, isFullyAllocated, nextData, punchRange, sizeOfFile } from '../os/storage.js';
+import { type BackingFile, openBackingFiles } from './backing.js';
 import { type BlockDevice, writeZeros } from './block-device.js';
 import { DurableDescriptor } from './durable-descriptor.js';
 
 const { O_RDONLY, O_RDWR, O_DIRECT, O_EXCL } = fs.constants;
 const fdatasync = promisify(fs.fdatasync);
 
+/** The codes of a refusal to open for writing, by the system's own. */
+const WRITE_REFUSALS: Record<string, string> = {
+  EROFS: 'write-protected',
+  EACCES: 'not-allowed',
+  EPERM: 'not-allowed',
+};
+
+function openDirect(path: string, flags: number): { fd: number; isDirect: boolean } {
+  try {
+    return { fd: fs.openSync(path, flags | O_DIRECT), isDirect: true };
+  } catch (error) {
+    if (codeOf(error) !== 'EINVAL') throw error;
+    return { fd: fs.openSync(path, flags), isDirect: false };
+  }
+}
+
+/** Returns the descriptor that holds the claim. */
+function claimNode(path: string): number | 'busy' | 'unknown' {
+  try {
+    return fs.openSync(path, O_RDONLY | O_EXCL);
+  } catch (error) {
+    return codeOf(error) === 'EBUSY' ? 'busy' : 'unknown';
+  }
+}
+
+function isClaimed(path: string): boolean {
+  const claim = claimNode(path);
+  if (typeof claim === 'number') fs.closeSync(claim);
+  return claim === 'busy';
+}
+
 export class FileDevice implements BlockDevice {
   blockCount: number;
+  readonly fd: number;
+  readonly isDirect: boolean;
+  readonly isBlockDevice: boolean;
+  readonly backingFiles: BackingFile[];
+  /** By default, discards make no holes in an image that had none. */
+  passesDiscards: boolean;
   private canDiscard = true;
   private claimFd: number | undefined;
   private readonly durable = new DurableDescriptor(this);
 
   private constructor(
     readonly path: string,
-    readonly fd: number,
-    readonly isBlockDevice: boolean,
-    readonly isDirect: boolean,
+    { readOnly }: { readOnly: boolean },
   ) {
+    const { fd, isDirect } = openDirect(path, readOnly ? O_RDONLY : O_RDWR);
+    this.fd = fd;
+    this.isDirect = isDirect;
+    this.isBlockDevice = fs.fstatSync(fd).isBlockDevice();
     this.blockCount = Math.floor(sizeOfFile(fd) / BLOCK_BYTES);
+    this.backingFiles = openBackingFiles(fd, { readOnly });
+    this.passesDiscards = !(isFullyAllocated(this.lowestFd) && protections.isOn('keep-allocated'));
   }
 
   static open(path: string, { readOnly }: { readOnly: boolean }): FileDevice {
+    const refusal = (cause: string, code?: string): Refusal =>
+      new Refusal(`cannot open ${path}${readOnly ? '' : ' for writing'}: ${cause}`, { code });
+    let device: FileDevice;
     try {
       const stat = fs.statSync(path);
       if (!stat.isFile() && !stat.isBlockDevice()) throw new Error('it is neither an image file nor a block device');
-      const flags = readOnly ? O_RDONLY : O_RDWR;
-      try {
-        return new FileDevice(path, fs.openSync(path, flags | O_DIRECT), stat.isBlockDevice(), true);
-      } catch (error) {
-        if (codeOf(error) !== 'EINVAL') throw error;
-        return new FileDevice(path, fs.openSync(path, flags), stat.isBlockDevice(), false);
-      }
+      device = new FileDevice(path, { readOnly });
     } catch (error) {
-      throw new Refusal(`cannot open ${path}${readOnly ? '' : ' for writing'}: ${messageOf(error)}`);
+      throw refusal(messageOf(error), WRITE_REFUSALS[codeOf(error) ?? '']);
     }
+    // Linux opens such a device for writing, and then fails each write.
+    if (!readOnly && device.isBlockDevice && isWriteProtected(device.fd)) {
+      device.close();
+      throw refusal('it is write-protected', 'write-protected');
+    }
+    return device;
+  }
+
+  /** The file or device that really holds the bytes, under any loop devices. */
+  get lowestFd(): number {
+    return this.backingFiles.at(-1)?.fd ?? this.fd;
   }
 
   /**
-   * Keeps mounts and other mkfs programs off a block device. Returns false if the kernel already uses it,
-   * for a mount, a swap area or the like.
+   * Keeps mounts and other mkfs programs off a block device. Returns false if the kernel already uses it, or a loop
+   * device over this image, for a mount, a swap area or the like.
    */
   claim(): boolean {
-    try {
-      if (this.isBlockDevice) this.claimFd ??= fs.openSync(this.path, O_RDONLY | O_EXCL);
-      return true;
-    } catch (error) {
-      return codeOf(error) !== 'EBUSY';
-    }
+    if (!this.isBlockDevice) return !(protections.isOn('lock-under-loop') && loopsOver(this.path).some(isClaimed));
+    const claim = this.claimFd ?? claimNode(this.path);
+    if (typeof claim === 'number') this.claimFd = claim;
+    return claim !== 'busy';
   }
 
   unclaim(): void {
@@ -83,7 +133,7 @@ export class FileDevice implements BlockDevice {
   }
 
   async discard(block: number, count: number): Promise<void> {
-    if (!this.canDiscard) return;
+    if (!this.passesDiscards || !this.canDiscard) return;
     try {
       await (this.isBlockDevice ? discardRange : punchRange)(this.fd, block * BLOCK_BYTES, count * BLOCK_BYTES);
     } catch (error) {
@@ -136,7 +186,7 @@ export class FileDevice implements BlockDevice {
   close(): void {
     this.unclaim();
     this.durable.close();
-    fs.closeSync(this.fd);
+    for (const { fd } of [...this.backingFiles, this]) fs.closeSync(fd);
   }
 
   /** Goes on after a short transfer, which the host may make at any time. */

@@ -1,8 +1,9 @@
 /** Attaches a FUSE mount to a folder and detaches it: directly as root, and through fusermount3 otherwise. */
 import { execFile, spawnSync } from 'node:child_process';
 import fs from 'node:fs';
-import { codeOf, messageOf, Refusal } from '../base/errors.js';
-import { addressOf, c, checked, lastError } from '../os/libc.js';
+import path from 'node:path';
+import { messageOf, Refusal } from '../base/errors.js';
+import { addressOf, c, checked, inBackground, lastError } from '../os/libc.js';
 
 /** The options that the kernel's VFS takes, with their bits in mount(2). */
 const MOUNT_FLAGS = {
@@ -30,7 +31,15 @@ export interface MountRequest {
   blockDevice?: string;
 }
 
+const MNT_FORCE = 1;
+const MNT_DETACH = 2;
+const UMOUNT_NOFOLLOW = 8;
+const DETACH_FLAGS = { plain: 0, lazy: MNT_DETACH, force: MNT_DETACH | MNT_FORCE };
+type Detaching = keyof typeof DETACH_FLAGS;
+
 const MS_REMOUNT = 32;
+const MS_BIND = 4096;
+const MS_RELATIME = 2 ** 21;
 const F_SETFL = 4;
 const AF_UNIX = 1;
 const SOCK_STREAM_CLOEXEC = 0o2000001;
@@ -44,12 +53,20 @@ export function isRoot(): boolean {
 const bitsOf = (flags: ReadonlySet<MountFlag>): number =>
   [...flags].reduce((bits, flag) => bits | MOUNT_FLAGS[flag], 0);
 
+let fusermountPath: string | undefined;
+
+/** It is looked for once, before the mount: later, a folder in PATH may lie on the daemon's own volume. */
+function fusermount(): string | undefined {
+  const folders = ['/usr/bin', '/bin', ...(process.env.PATH ?? '').split(':')];
+  fusermountPath ??= folders.map((folder) => path.resolve(folder, 'fusermount3')).find((file) => fs.existsSync(file));
+  return fusermountPath;
+}
+
 /** Why FUSE cannot be used here, and what to do about it. */
 export function fuseMissingBecause(): string | undefined {
   if (!fs.existsSync('/dev/fuse'))
     return `there is no /dev/fuse; ${INSTALL_FUSE} and run modprobe fuse, or give the container that device`;
-  if (!isRoot() && codeOf(spawnSync('fusermount3', ['-V']).error) === 'ENOENT')
-    return `fusermount3 is missing; ${INSTALL_FUSE}`;
+  if (!isRoot() && !fusermount()) return `fusermount3 is missing; ${INSTALL_FUSE}`;
   try {
     fs.accessSync('/dev/fuse', fs.constants.R_OK | fs.constants.W_OK);
     return undefined;
@@ -60,7 +77,8 @@ export function fuseMissingBecause(): string | undefined {
 
 function mountAsRoot({ source, target, subtype, flags, allowOther, blockDevice }: MountRequest): number {
   const fd = fs.openSync('/dev/fuse', fs.constants.O_RDWR | fs.constants.O_NONBLOCK);
-  const data = `fd=${fd},rootmode=40000,user_id=0,group_id=${process.getegid?.()},default_permissions${allowOther ? ',allow_other' : ''}`;
+  const access = allowOther ? 'default_permissions,allow_other' : 'default_permissions';
+  const data = `fd=${fd},rootmode=40000,user_id=0,group_id=${process.getegid?.()},${access}`;
   // A kernel that forbids writing to mounted devices refuses fuseblk, and a plain mount still works there.
   if (blockDevice && c.mount()(blockDevice, target, `fuseblk.${subtype}`, bitsOf(flags), `${data},blksize=4096`) === 0)
     return fd;
@@ -112,7 +130,7 @@ function mountAsUser({ source, target, subtype, flags, allowOther }: MountReques
       ...known,
       ...(allowOther ? ['allow_other'] : []),
     ];
-    const { status, stderr, error } = spawnSync('fusermount3', ['-o', options.join(','), '--', target], {
+    const { status, stderr, error } = spawnSync(fusermount() as string, ['-o', options.join(','), '--', target], {
       stdio: ['ignore', 'ignore', 'pipe', sockets[1]],
       env: { ...process.env, _FUSE_COMMFD: '3' },
       encoding: 'utf8',
@@ -133,35 +151,60 @@ export function attach(request: MountRequest): number {
   return isRoot() ? mountAsRoot(request) : mountAsUser(request);
 }
 
-export function remount(target: string, flags: ReadonlySet<MountFlag>): void {
-  if (c.mount()(null, target, null, MS_REMOUNT | bitsOf(flags), null) !== 0)
+function setFlags(target: string, flags: ReadonlySet<MountFlag>, scope: number): void {
+  // Without any flag for access times, the kernel would keep the old ones.
+  const atime = flags.has('noatime') ? 0 : MS_RELATIME;
+  if (c.mount()(null, target, null, MS_REMOUNT | scope | atime | bitsOf(flags), null) !== 0)
     throw new Refusal(`cannot remount ${target}: ${lastError().message}`);
 }
 
-/**
- * These wait for the daemon, so a process of their own runs them. A thread of the daemon could not be killed while
- * it waited, and would keep the connection open for ever. Resolves to what the command complained of, if it failed.
- */
-function runOutside(command: string, args: string[]): Promise<string | undefined> {
+export function remount(target: string, flags: ReadonlySet<MountFlag>): void {
+  setFlags(target, flags, 0);
+}
+
+/** Shows a mount at a second folder too, with flags of its own there. */
+export function bind(mounted: string, target: string, flags: ReadonlySet<MountFlag>): void {
+  if (c.mount()(mounted, target, null, MS_BIND, null) !== 0)
+    throw new Refusal(`cannot mount on ${target}: ${lastError().message}`);
+  setFlags(target, flags, MS_BIND);
+}
+
+function detachAsUser(target: string, how: Detaching): Promise<NodeJS.ErrnoException | undefined> {
+  const args = [how === 'plain' ? '-u' : '-uz', '--', target];
   return new Promise((resolve) => {
-    execFile(command, args, { cwd: '/', env: { ...process.env, LC_ALL: 'C' } }, (error, _, stderr) =>
-      resolve(error ? stderr.trim().split('\n')[0] || error.message : undefined),
-    );
+    execFile(fusermount() as string, args, { cwd: '/', env: { LC_ALL: 'C' } }, (error, _, stderr) => {
+      if (!error) return resolve(undefined);
+      const complaint = stderr.trim().split('\n')[0] || error.message;
+      // fusermount3 gives the cause only in words.
+      const code = complaint.endsWith('Device or resource busy') ? 'EBUSY' : undefined;
+      resolve(Object.assign(new Error(complaint), { code }));
+    });
   });
 }
 
-export function detach(target: string, how: 'plain' | 'lazy' | 'force' = 'plain'): Promise<string | undefined> {
-  if (!isRoot()) return runOutside('fusermount3', [how === 'plain' ? '-u' : '-uz', '--', target]);
-  return runOutside('umount', [
-    '--no-canonicalize',
-    '--internal-only',
-    ...{ plain: [], lazy: ['-l'], force: ['-l', '-f'] }[how],
-    '--',
-    target,
-  ]);
+/** Resolves to the failure, if there is one. It waits for the daemon, so the daemon itself must hang up first. */
+export async function detach(target: string, how: Detaching = 'plain'): Promise<NodeJS.ErrnoException | undefined> {
+  if (!isRoot()) return fusermount() ? detachAsUser(target, how) : new Error(`fusermount3 is missing; ${INSTALL_FUSE}`);
+  try {
+    await inBackground(c.umount2(), target, UMOUNT_NOFOLLOW | DETACH_FLAGS[how]);
+    return undefined;
+  } catch (error) {
+    return error as NodeJS.ErrnoException;
+  }
 }
 
-/** Makes the kernel hand over the dirty pages of a mount. */
-export function flushKernelCache(target: string): Promise<string | undefined> {
-  return runOutside('sync', ['-f', '--', target]);
+function isLiveConnection(fd: string): boolean {
+  try {
+    if (!fs.readlinkSync(`/proc/self/fd/${fd}`).endsWith('/fuse')) return false;
+  } catch {
+    return false;
+  }
+  // With no events asked for, poll reports only that the kernel has hung up.
+  const request = Int32Array.of(Number(fd), 0);
+  return c.poll()(request, 1, 0) === 0;
+}
+
+/** Whether this daemon's filesystem is still mounted anywhere, in any mount namespace. */
+export function isStillMounted(): boolean {
+  return fs.readdirSync('/proc/self/fd').some(isLiveConnection);
 }

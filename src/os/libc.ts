@@ -24,6 +24,13 @@ export const c = {
   lseek: lazy('int64_t lseek(int fd, int64_t offset, int whence)'),
   fallocate: lazy('int fallocate(int fd, int mode, int64_t offset, int64_t length)'),
   mount: lazy('int mount(str source, str target, str type, unsigned long flags, str data)'),
+  umount2: lazy('int umount2(str target, int flags)'),
+  syncfs: lazy('int syncfs(int fd)'),
+  close: lazy('int close(int fd)'),
+  poll: lazy('int poll(void *fds, unsigned long count, int timeoutMs)'),
+  unshare: lazy('int unshare(int flags)'),
+  prctl: lazy('int prctl(int option, unsigned long a, unsigned long b, unsigned long c, unsigned long d)'),
+  execv: lazy('int execv(str program, const char **args)'),
   socketpair: lazy('int socketpair(int domain, int type, int protocol, void *fds)'),
   recvmsg: lazy('long recvmsg(int fd, void *message, int flags)'),
   getPageSize: lazy('int getpagesize()'),
@@ -41,6 +48,16 @@ export function lastError(): NodeJS.ErrnoException {
 export function checked(result: number): number {
   if (result < 0) throw lastError();
   return result;
+}
+
+/** Makes a call that may take long on a thread of the pool. */
+export function inBackground(call: ReturnType<typeof libc.func>, ...args: unknown[]): Promise<void> {
+  return new Promise((resolve, reject) => {
+    call.async(...args, (error: unknown, result: number) => {
+      if (error || result < 0) reject(error ?? lastError());
+      else resolve();
+    });
+  });
 }
 
 export function lastErrno(): number {

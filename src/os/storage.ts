@@ -1,8 +1,9 @@
 /** Space and locks of open files and block devices. */
 import fs from 'node:fs';
 import { dirname } from 'node:path';
-import { c, checked, lastError } from './libc.js';
+import { c, checked, inBackground, lastError } from './libc.js';
 
+const STAT_BLOCK_BYTES = 512;
 const SEEK_END = 2;
 const SEEK_DATA = 3;
 const SEEK_HOLE = 4;
@@ -38,29 +39,28 @@ export function nextData(fd: number, fromBytes: number): [number, number] | unde
   return lastError().code === 'ENXIO' ? undefined : [fromBytes, sizeOfFile(fd)];
 }
 
-function fallocate(fd: number, mode: number, offsetBytes: number, lengthBytes: number): Promise<void> {
-  return new Promise((resolve, reject) => {
-    c.fallocate().async(fd, mode, offsetBytes, lengthBytes, (error: unknown, result: number) =>
-      error || result < 0 ? reject(error ?? lastError()) : resolve(),
-    );
-  });
+export function allocateRange(fd: number, offsetBytes: number, lengthBytes: number): Promise<void> {
+  return inBackground(c.fallocate(), fd, 0, offsetBytes, lengthBytes);
 }
 
-export function allocateRange(fd: number, offsetBytes: number, lengthBytes: number): Promise<void> {
-  return fallocate(fd, 0, offsetBytes, lengthBytes);
+export function isFullyAllocated(fd: number): boolean {
+  const stat = fs.fstatSync(fd);
+  return stat.isFile() && stat.size > 0 && stat.blocks * STAT_BLOCK_BYTES >= stat.size;
 }
 
 export function punchRange(fd: number, offsetBytes: number, lengthBytes: number): Promise<void> {
-  return fallocate(fd, PUNCH_HOLE_KEEP_SIZE, offsetBytes, lengthBytes);
+  return inBackground(c.fallocate(), fd, PUNCH_HOLE_KEEP_SIZE, offsetBytes, lengthBytes);
 }
 
 export function discardRange(fd: number, offsetBytes: number, lengthBytes: number): Promise<void> {
   const span = BigUint64Array.of(BigInt(offsetBytes), BigInt(lengthBytes));
-  return new Promise((resolve, reject) => {
-    c.ioctlWithPointer().async(fd, BLKDISCARD, span, (error: unknown, result: number) =>
-      error || result < 0 ? reject(error ?? lastError()) : resolve(),
-    );
-  });
+  return inBackground(c.ioctlWithPointer(), fd, BLKDISCARD, span);
+}
+
+/** Syncs the whole filesystem that holds a file. */
+export async function syncFilesystem(file: string): Promise<void> {
+  const handle = await fs.promises.open(file, fs.constants.O_RDONLY | fs.constants.O_NONBLOCK);
+  await inBackground(c.syncfs(), handle.fd).finally(() => handle.close());
 }
 
 /** Returns false when someone else holds the lock. */
@@ -71,20 +71,27 @@ export function tryLock(fd: number, { shared }: { shared: boolean }): boolean {
   throw error;
 }
 
-/** A `struct flock` for the file's first byte. */
-function firstByte(type: number): Buffer {
+/** A `struct flock` for one byte. */
+function byteLock(type: number, offsetBytes: number): Buffer {
   const lock = Buffer.alloc(32);
   lock.writeInt16LE(type, 0);
+  lock.writeBigInt64LE(BigInt(offsetBytes), 8);
   lock.writeBigInt64LE(1n, 16);
   return lock;
 }
 
+/** Like `tryLock`, for the part of a file that starts at `offsetBytes`. The part's second byte stands for it. */
+export function tryLockPart(fd: number, offsetBytes: number, { shared }: { shared: boolean }): boolean {
+  const lock = byteLock(shared ? F_RDLCK : F_WRLCK, offsetBytes + 1);
+  return c.fcntl()(fd, F_OFD_SETLK, 'void *', lock) === 0 || lastError().code !== 'EAGAIN';
+}
+
 /** Raises a flag that other openers of the file can see, and that falls when this descriptor closes. */
 export function raiseFileFlag(fd: number): void {
-  c.fcntl()(fd, F_OFD_SETLK, 'void *', firstByte(F_RDLCK));
+  c.fcntl()(fd, F_OFD_SETLK, 'void *', byteLock(F_RDLCK, 0));
 }
 
 export function isFileFlagRaised(fd: number): boolean {
-  const lock = firstByte(F_WRLCK);
+  const lock = byteLock(F_WRLCK, 0);
   return c.fcntl()(fd, F_OFD_GETLK, 'void *', lock) === 0 && lock.readInt16LE(0) !== F_UNLCK;
 }

@@ -153,7 +153,7 @@ describe('mounting', () => {
       expect(box.sh('cat m/f')).to.equal('kept');
     });
 
-    it('works through mount -t, fstab, remount and fsck -t', () => {
+    it('works through mount -t, fstab, remount and fsck -t, with the helpers linked by hand', () => {
       runAlone();
       const options =
         'defaults,discreet,noatime,nosuid,nodev,nofail,_netdev,x-systemd.automount,x-systemd.requires="a,b",comment=hi,errors=remount-ro';
@@ -240,6 +240,7 @@ describe('mounting', () => {
 
     it('recovers a network volume whose server was killed, and lets another host have it only with takeover', async function () {
       needs(this, 'nbdkit', 'nbdfuse');
+      runAlone();
       const attach = async (name) => {
         const server = box.start(['nbdkit', '-f', '-U', `${name}.sock`, 'file', 'v.img']);
         await until(() => fs.existsSync(box.path(`${name}.sock`)), 'the server listens');
@@ -259,11 +260,13 @@ describe('mounting', () => {
       await until(() => !isRunning(pid), 'the daemon has ended');
 
       await attach('second');
-      const elsewhere = (command) => `unshare -u sh -c 'hostname elsewhere; ${command}'`;
+      const disguise = 'echo 0123456789abcdef > id; mount --bind id /etc/machine-id; hostname elsewhere';
+      const elsewhere = (script) => `unshare -mu sh -ec '${disguise}; ${script}'`;
       box.expectRefusal(elsewhere('dcdfs mount second/disk m'), /in use by host '.*'; .* -o takeover/, 'v.img');
-      box.sh(elsewhere('dcdfs mount -o takeover second/disk m'));
-      expect(box.json('dcdfs info --json second/disk').host).to.equal('elsewhere');
-      box.sh('dcdfs unmount m');
+      const info = box.json(
+        elsewhere('dcdfs mount -o takeover second/disk m; dcdfs info --json second/disk; dcdfs unmount m'),
+      );
+      expect(info.host).to.equal('elsewhere');
       expectKept('second/disk');
       box.expectSound('second/disk');
     });

@@ -5,6 +5,7 @@ import { formatBlocks } from '../../base/text.js';
 import { type Fingerprint, fingerprint } from '../../cce/fingerprint.js';
 import { formatWorkload, type Workload } from '../../cce/workload.js';
 import type { FileDevice } from '../../device/file-device.js';
+import { firstHostHazard } from '../../device/host-hazard.js';
 import { readWholeRoster, tune } from '../../upkeep/tune.js';
 import { onThisMachine, VolumeFiles } from '../../volume/files.js';
 import { flushzoneOf } from '../../volume/label.js';
@@ -108,8 +109,10 @@ async function run(files: VolumeFiles, { quick = false, apply, json, svg }: Opti
     if (!result.recommended) complain(conclusion(result));
     else if (!json) say(conclusion(result));
   }
-  if (isComplete && !json)
-    say(apply ? 'stored in the label; mount with -o discreet' : 'pass --apply to store it in the label');
+  const hazard = firstHostHazard(files.devices);
+  if (hazard) complain(hazard);
+  else if (isComplete && !json)
+    say(apply ? 'stored in the label; prove it with dcdfs plug-test' : 'pass --apply to store it in the label');
   return isComplete ? 0 : 1;
 }
 

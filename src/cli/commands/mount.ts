@@ -2,12 +2,18 @@ import path from 'node:path';
 import { oneOf, parseSize } from '../../base/text.js';
 import { type Job, runJob, startJob } from '../../daemon/job.js';
 import { parseMountOptions } from '../../daemon/options.js';
+import { restartMarked } from '../../os/io-flusher.js';
 import { REPLACEMENTS } from '../../sim/replacement.js';
 import { complain, say, UsageError, withProgress } from '../terminal.js';
 
 interface ServeOptions {
   foreground?: boolean;
   options?: string;
+}
+
+interface MountCall extends ServeOptions {
+  sloppy?: boolean;
+  isForMount8?: boolean;
 }
 
 interface SimOptions extends ServeOptions {
@@ -23,16 +29,23 @@ interface SimOptions extends ServeOptions {
   badBlock?: string;
 }
 
-async function run(job: Job, foreground = false): Promise<void> {
-  const announce = (target: string): void => say(`mounted at ${target}; Ctrl-C or 'dcdfs unmount' ends it`);
-  if (foreground) await runJob(job, announce, complain);
-  else await withProgress('mounting', () => startJob(job, complain));
+async function run(job: Job, { foreground }: ServeOptions): Promise<void> {
+  if (!foreground) return void (await withProgress('mounting', () => startJob(job, complain)));
+  restartMarked();
+  await runJob(job, (target) => say(`mounted at ${target}; Ctrl-C or 'dcdfs unmount' ends it`), complain);
 }
 
-async function mount([source, directory]: [string, string], { foreground, options = '' }: ServeOptions): Promise<void> {
-  const parsed = parseMountOptions(options);
-  if (parsed.remount) await (await import('../../daemon/remount.js')).remountVolume(directory, parsed);
-  else await run({ kind: 'mount', source, directory, options }, foreground);
+async function mount(
+  [source, directory]: [string, string],
+  { foreground, options = '', sloppy, isForMount8 }: MountCall,
+): Promise<void> {
+  const parsed = parseMountOptions(options, { sloppy });
+  if (parsed.remount) return (await import('../../daemon/remount.js')).remountVolume(directory, parsed, complain);
+  if (isForMount8) {
+    const { joinMount } = await import('../../daemon/second-mount.js');
+    if (await joinMount(source, directory, parsed)) return;
+  }
+  await run({ kind: 'mount', source, directory, options, sloppy, isForMount8 }, { foreground });
 }
 
 async function controlSim(directory: string, { cut, fail, badBlock }: SimOptions): Promise<void> {
@@ -51,10 +64,10 @@ export const actions = {
 
   async 'mount.dcdfs'(
     args: [string, string],
-    { options = '', fake, verbose }: { options?: string; fake?: boolean; verbose?: boolean },
+    { options = '', fake, sloppy, verbose }: MountCall & { fake?: boolean; verbose?: boolean },
   ): Promise<void> {
-    if (fake) parseMountOptions(options);
-    else await mount(args, { options });
+    if (fake) parseMountOptions(options, { sloppy });
+    else await mount(args, { options, sloppy, isForMount8: true });
     if (verbose) say(`${args[0]} ${fake ? 'would be' : 'is'} mounted on ${args[1]}`);
   },
 
@@ -65,7 +78,7 @@ export const actions = {
   },
 
   disk: ([source, directory]: [string, string], { foreground, options = '' }: ServeOptions) =>
-    run({ kind: 'disk', source, directory, options }, foreground),
+    run({ kind: 'disk', source, directory, options }, { foreground }),
 
   async sim([first, directory]: (string | undefined)[], options: SimOptions): Promise<void> {
     const isControl = options.cut || options.fail !== undefined || options.badBlock !== undefined;
@@ -83,6 +96,6 @@ export const actions = {
       timed: !options.instant,
       seed: parseCount('--seed', seed),
     };
-    await run({ kind: 'sim', source: path.resolve(first), directory, drive }, options.foreground);
+    await run({ kind: 'sim', source: path.resolve(first), directory, drive }, options);
   },
 };

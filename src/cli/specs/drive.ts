@@ -14,3 +14,26 @@ export const FINGERPRINT: CommandSpec = {
   ],
   examples: ['dcdfs fingerprint --quick --apply drive/disk'],
 };
+
+export const PLUG_TEST: CommandSpec = {
+  usage: 'plug-test',
+  summary: 'Pull the plug, and see whether each drive kept what it had acknowledged',
+  details:
+    'It writes only inside the flushzone, so it is safe on a volume with data. verify exits with 0 if no write was lost, with 1 if some were, in this trial or an earlier one like it, and with 2 or more if it cannot tell.',
+  subcommands: [
+    {
+      usage: 'start <VOLUME>',
+      summary: 'Write numbered blocks and make each durable, until the drive fails or Ctrl-C',
+      options: [
+        ['--plain', "use a flush alone, and not the label's workload"],
+        ['--record <FILE>', 'note each write in FILE, on another drive, or with - on standard output'],
+      ],
+    },
+    {
+      usage: 'verify <VOLUME>',
+      summary: 'Count the lost writes of the last trial, and add it to the earlier ones',
+      options: [JSON_OPTION, ['--record <FILE>', 'the record that start wrote']],
+    },
+  ],
+  examples: ['dcdfs plug-test start --help'],
+};

@@ -8,12 +8,13 @@ export const MOUNT_HELPER: CommandSpec = {
   usage: 'mount <VOLUME> <DIR>',
   program: 'mount.dcdfs',
   summary: 'Mount a volume for mount(8) and fstab',
-  details: 'mount(8) looks for it in /sbin. It exits with 1 for wrong usage, and with 32 when the mount fails.',
+  details:
+    'mount(8) looks for it in /sbin, where dcdfs setup puts it. It exits with 1 for wrong usage, and with 32 when the mount fails.',
   options: [
     MOUNT_OPTIONS,
     ['-f, --fake', 'check the options, and do not mount'],
     ['-n, --no-mtab', 'ignored'],
-    ['-s, --sloppy', 'ignored'],
+    ['-s, --sloppy', 'pass over options that are unknown'],
     ['-v, --verbose', 'say what was mounted'],
     ['-t, --type <TYPE>', 'ignored'],
   ],
@@ -32,8 +33,27 @@ export const MOUNT: CommandSpec = {
 export const UNMOUNT: CommandSpec = {
   usage: 'unmount <DIR>',
   summary: 'Unmount, and wait until the volume is durable and closed',
-  details: 'It also clears a mount whose daemon has died.',
+  details:
+    'It also clears a mount whose daemon has died. If the volume is mounted elsewhere too, it unmounts DIR, syncs, says where, and exits with 1.',
   examples: ['dcdfs unmount mail'],
+};
+
+export const SETUP: CommandSpec = {
+  usage: 'setup',
+  summary: 'Make mount(8), fsck(8), fstab and udev know dcdfs',
+  details:
+    'It links the helpers into /sbin, and installs the udev rule that UUID= and LABEL= need. Run it again after Node or dcdfs has moved.',
+  options: [
+    ['--root <DIR>', 'install under DIR, not under /'],
+    ['--undo', 'remove what it installed'],
+  ],
+  examples: ['mkdir system; dcdfs setup --root system', 'dcdfs setup --root system --undo'],
+};
+
+export const PROBE: CommandSpec = {
+  usage: 'probe <DRIVE>',
+  summary: "Print a member's type, UUID and label for udev",
+  examples: ['dcdfs probe mail.img'],
 };
 
 export const STATS: CommandSpec = {
