@@ -127,7 +127,8 @@ export async function mkfs(volume: string, request: MkfsRequest, contents?: Cont
     planned.hasOtherExt4 = contents?.hasOtherExt4 ?? false;
     const journalBlocks = journalBlocksFor(homeBlocksOf(planned), toBlocks(request.journalBytes));
 
-    for (const [member, target] of targets.entries()) await target.prepare(flushzoneOf(planned, member));
+    for (const [member, target] of targets.entries())
+      await target.prepare(flushzoneOf(planned, member), { isDiscreet: request.workload !== undefined });
     const { environment } = onThisMachine();
     const owner = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
     const isBlank = planned.raid > 0 || targets[0].device.dataRuns(planned.data).next().done === true;

@@ -16,9 +16,11 @@ const MODULES: Record<string, () => Promise<{ actions: Record<string, Action> }>
   'mount mount.dcdfs unmount disk sim': () => import('./commands/mount.js'),
   'fsck device-check export': () => import('./commands/check.js'),
   'destage replace drop-log': () => import('./commands/upkeep.js'),
+  'setup probe': () => import('./commands/setup.js'),
   info: () => import('./commands/info.js'),
   stats: () => import('./commands/stats.js'),
   fingerprint: () => import('./commands/fingerprint.js'),
+  'plug-test': () => import('./commands/plug-test.js'),
   odsc: () => import('./commands/odsc.js'),
   tier: () => import('./commands/tier.js'),
 };
@@ -27,6 +29,7 @@ const FSCK_CODES = { usage: 16, failure: 8 };
 const EXIT_CODES: Record<string, { usage: number; failure: number }> = {
   fsck: FSCK_CODES,
   'device-check': FSCK_CODES,
+  'plug-test': { usage: 2, failure: 3 },
   'mount.dcdfs': { usage: 1, failure: 32 },
 };
 

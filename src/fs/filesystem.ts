@@ -289,6 +289,10 @@ export class Filesystem {
     }
   }
 
+  changeAtime(changes: Pick<FilesystemOptions, 'atime' | 'noDirectoryAtime'>): void {
+    Object.assign(this.options, changes);
+  }
+
   turnReadOnly(): void {
     this.core.journal.turnReadOnly();
   }

@@ -55,10 +55,15 @@ export async function mountHandlers(
 
 export const kernelDriver: Driver = async (filesystem, request, { sync, close }) => {
   const { flags } = request;
+  // A remount changes the flags.
   const options = {
     sync,
-    syncsNames: flags.has('sync') || flags.has('dirsync'),
-    syncsChanges: flags.has('sync'),
+    get syncsNames() {
+      return flags.has('sync') || flags.has('dirsync');
+    },
+    get syncsChanges() {
+      return flags.has('sync');
+    },
     seesEveryReader: flags.has('strictatime'),
     checksOpens: request.checksOpens ?? false,
   };

@@ -50,7 +50,6 @@ function toStat({ mode, uid, gid, sizeBytes, links, ino, device, sectors, atime,
 }
 
 function pathOperations(filesystem: Filesystem, sync: Served['sync'], flags: MountRequest['flags']): Operations {
-  const syncsNames = flags.has('sync') || flags.has('dirsync');
   /** The caller must release the inode. */
   const hold = async (path: string): Promise<Attributes> => {
     let found = await filesystem.holdInode(Filesystem.ROOT);
@@ -70,7 +69,7 @@ function pathOperations(filesystem: Filesystem, sync: Served['sync'], flags: Mou
     // The package decodes names as UTF-8, so two names with other bytes could turn into the same one.
     if (path.slice(cut).includes('\ufffd')) throw new Errno('EILSEQ');
     const result = await at(path.slice(0, cut), ({ ino }) => work(ino, Buffer.from(path.slice(cut + 1))));
-    if (syncsNames) await sync(Filesystem.ROOT);
+    if (flags.has('sync') || flags.has('dirsync')) await sync(Filesystem.ROOT);
     return result;
   };
   const owner = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };

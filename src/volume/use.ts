@@ -3,7 +3,7 @@ import { Refusal } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 import type { Salvage } from '../dcd/recovery.js';
 import { type DiscreetOptions, needsWorkload } from './discreet.js';
-import type { Host } from './host.js';
+import { type Host, isSameHost } from './host.js';
 import { logMembersOf } from './label.js';
 import { type Enrolled, newlyMissing, type Roster } from './roster.js';
 
@@ -44,7 +44,7 @@ function presentOf({ members }: Roster): Enrolled[] {
 /** Refuses a volume that another host may have open. */
 export function checkHost(roster: Roster, host: Host): void {
   const { isInUse, hostName, machineId } = roster.shared;
-  if (!isInUse || (hostName === host.hostName && machineId === host.machineId)) return;
+  if (!isInUse || isSameHost({ hostName, machineId }, host)) return;
   const other = hostName === host.hostName ? `another host that is also named '${hostName}'` : `host '${hostName}'`;
   throw new Refusal(
     `${presentOf(roster)[0].name} is in use by ${other}; unmount it there, or if that host is down, mount with -o takeover, or give --takeover to fsck, export, device-check or replace`,

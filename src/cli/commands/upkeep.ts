@@ -27,10 +27,14 @@ function replaceOffline(drive: string, volume: string, request: ReplaceRequest, 
   const members = new Set([...splitVolume(volume), ...(request.old ? [request.old] : [])]);
   members.delete(drive);
   if (members.size === 0) throw new Refusal(`${drive} is both the new drive and the volume; list the other members`);
-  return VolumeFiles.with([...members].join(':'), 'write', (files) =>
-    withNewDrive(drive, { force: request.force, keep: (device) => files.devices.push(device) }, (newDrive) =>
-      replaceUnmounted(files.drives, newDrive, request, reportingLoss(options)),
-    ),
+  return VolumeFiles.with(
+    [...members].join(':'),
+    'write',
+    (files) =>
+      withNewDrive(drive, { force: request.force, keep: (device) => files.devices.push(device) }, (newDrive) =>
+        replaceUnmounted(files.drives, newDrive, request, reportingLoss(options)),
+      ),
+    { without: drive },
   );
 }
 
