@@ -5,9 +5,11 @@ import { type Progress, plural } from '../src/base/text.js';
 import { isSuperblockSealed, STATE_CLEAN } from '../src/ext4/superblock.js';
 import { writeBackups } from '../src/fs/backups.js';
 import { openFilesystem, readSuperblock } from '../src/fs/open.js';
+import { adoptedDriveOf } from '../src/volume/adopted-drive.js';
 import type { Machine } from '../src/volume/host.js';
 import type { Drive } from '../src/volume/roster.js';
 import { Volume } from '../src/volume/volume.js';
+import { checkDeeds, mendDeeds } from './deeds.js';
 import { Examination } from './examine.js';
 import { type Finding, Findings } from './findings.js';
 import { checkLabels, ExitCode, type Outcome } from './outcome.js';
@@ -40,7 +42,10 @@ export async function openForExamination(
   };
   const volume = await Volume.open(drives, { ...machine, readOnly: true, degraded: true, noOdsc: true, salvage });
   checkLabels(volume.roster.members, findings);
-  return { volume, examination: new Examination(volume.device, machine.environment, { findings, damagedBlocks }) };
+  const adopted = adoptedDriveOf(volume.roster);
+  if (adopted) await checkDeeds(adopted, findings);
+  const known = { findings, damagedBlocks, hiddenRuns: adopted?.hiddenRuns };
+  return { volume, examination: new Examination(volume.device, machine.environment, known) };
 }
 
 /** Opens a volume to repair it. It stays marked as damaged until `work` has succeeded. */
@@ -49,6 +54,7 @@ async function repairing(
   machine: Machine,
   work: (volume: Volume) => Promise<void>,
 ): Promise<void> {
+  await mendDeeds(drives);
   const volume = await Volume.open(drives, {
     ...machine,
     discreet: 'ifSet',

@@ -1,5 +1,5 @@
 /** Finds the journal even when its inode is damaged, and leaves a sound, empty one. */
-import { BLOCK_BYTES, extendRuns, type Run, sum } from '../src/base/blocks.js';
+import { BLOCK_BYTES, sum } from '../src/base/blocks.js';
 import { randomBytes } from '../src/base/environment.js';
 import { Damage } from '../src/base/errors.js';
 import { readBlocks } from '../src/device/block-device.js';
@@ -114,13 +114,8 @@ export async function checkJournal(survey: Survey): Promise<JournalArea | undefi
 
 /** For use once every file has claimed its blocks. */
 export async function makeJournal(survey: Survey): Promise<void> {
-  const { geometry, claimed, superblock } = survey;
-  const gaps: Run[] = [];
-  let next = 0;
-  for (const { start, count } of [...claimed.runs(), { start: geometry.blockCount, count: 0 }]) {
-    if (start > next) extendRuns(gaps, next, start - next);
-    next = start + count;
-  }
+  const { claimed, superblock } = survey;
+  const gaps = claimed.gaps();
   const inode = journalInode(Buffer.alloc(0), MIN_JOURNAL_BLOCKS * BLOCK_BYTES);
   inode.flags = EXTENTS_FLAG;
   inode.sectors = MIN_JOURNAL_BLOCKS * SECTORS_PER_BLOCK;

@@ -5,7 +5,7 @@ import { Damage } from '../src/base/errors.js';
 import { protections } from '../src/base/protections.js';
 import { type BlockDevice, readBlocks } from '../src/device/block-device.js';
 import { hasFeature, setFeature } from '../src/ext4/features.js';
-import { BITS_PER_BLOCK, Geometry } from '../src/ext4/geometry.js';
+import { backupPlaces, Geometry } from '../src/ext4/geometry.js';
 import { descriptorIn, isDescriptorSound } from '../src/ext4/group.js';
 import {
   FLAG_SIGNED_HASH,
@@ -31,17 +31,13 @@ export async function findBackupSuperblock(
   deviceBlocks: number,
   hintBlocks: number,
 ): Promise<Superblock | undefined> {
-  const groupSizes = new Set([BITS_PER_BLOCK, 16384, 8192, 4096, 2048, 1024, hintBlocks]);
-  for (const group of [1, 3, 5, 7, 9, 25, 27, 49]) {
-    for (const groupBlocks of groupSizes) {
-      if (groupBlocks === 0 || group * groupBlocks >= deviceBlocks) continue;
-      const block = newBlocks();
-      (await readBlocks(device, group * groupBlocks)).copy(block, SUPERBLOCK_OFFSET, 0, SuperblockStruct.sizeBytes);
-      const backup = SuperblockStruct.at(block, SUPERBLOCK_OFFSET);
-      // A file that holds an ext4 image can put a superblock here too, but not one that names this group and size.
-      const isInPlace = backup.blocksPerGroup === groupBlocks && backup.groupOfThisCopy === group;
-      if (isInPlace && isSuperblockSealed(backup) && !superblockFault(backup, deviceBlocks)) return backup;
-    }
+  for (const { block, group } of backupPlaces(deviceBlocks, hintBlocks)) {
+    const data = newBlocks();
+    (await readBlocks(device, block)).copy(data, SUPERBLOCK_OFFSET, 0, SuperblockStruct.sizeBytes);
+    const backup = SuperblockStruct.at(data, SUPERBLOCK_OFFSET);
+    // A file that holds an ext4 image can put a superblock here too, but not one that names this group and size.
+    const isInPlace = backup.groupOfThisCopy === group && group * backup.blocksPerGroup === block;
+    if (isInPlace && isSuperblockSealed(backup) && !superblockFault(backup, deviceBlocks)) return backup;
   }
   return undefined;
 }

@@ -55,6 +55,17 @@ export class BlockSet {
     return runs;
   }
 
+  /** The blocks of the filesystem that are not in the set. */
+  gaps(): Run[] {
+    const gaps: Run[] = [];
+    let next = 0;
+    for (const { start, count } of [...this.runs(), { start: this.geometry.blockCount, count: 0 }]) {
+      if (start > next) gaps.push({ start: next, count: start - next });
+      next = start + count;
+    }
+    return gaps;
+  }
+
   private eachPiece(start: number, count: number, visit: (group: number, from: number, to: number) => void): void {
     const { blocksPerGroup } = this.geometry;
     for (let group = Math.floor(start / blocksPerGroup); group * blocksPerGroup < start + count; group++) {

@@ -56,8 +56,17 @@ function isPowerOf(base: number, value: number): boolean {
   return power === value;
 }
 
-function groupHasSuperblock(group: number): boolean {
+export function groupHasSuperblock(group: number): boolean {
   return group <= 1 || (group % 2 === 1 && (isPowerOf(3, group) || isPowerOf(5, group) || isPowerOf(7, group)));
+}
+
+/** Where to look for a backup superblock when the size of a group is unknown, with the likeliest places first. */
+export function* backupPlaces(deviceBlocks: number, hintBlocks = 0): Generator<{ block: number; group: number }> {
+  const groupSizes = new Set([BITS_PER_BLOCK, 16384, 8192, 4096, 2048, 1024, hintBlocks]);
+  for (const group of [1, 3, 5, 7, 9, 25, 27, 49]) {
+    for (const groupBlocks of groupSizes)
+      if (groupBlocks > 0 && group * groupBlocks < deviceBlocks) yield { block: group * groupBlocks, group };
+  }
 }
 
 export class Geometry {

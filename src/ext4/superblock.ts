@@ -68,6 +68,7 @@ export const SuperblockStruct = struct(1024, {
 export type Superblock = View<typeof SuperblockStruct>;
 
 export const STATE_CLEAN = 1;
+export const STATE_ERRORS = 2;
 export const HASH_HALF_MD4 = 1;
 export const FLAG_SIGNED_HASH = 1;
 export const FLAG_UNSIGNED_HASH = 2;

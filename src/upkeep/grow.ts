@@ -3,6 +3,7 @@
  * and the filesystem third, each in one atomic switch. So after a crash the volume is whole at either size, and running
  * it again finishes.
  */
+
 import { Examination } from '../../fsck/examine.js';
 import { dropResizeInode } from '../../fsck/reserved-inodes.js';
 import type { Survey } from '../../fsck/survey.js';
@@ -16,6 +17,7 @@ import { Geometry } from '../ext4/geometry.js';
 import { BLOCK_UNINIT, descriptorIn, INODE_UNINIT, sealDescriptor } from '../ext4/group.js';
 import { writeBackups } from '../fs/backups.js';
 import { openFilesystem } from '../fs/open.js';
+import { adoptedDriveOf } from '../volume/adopted-drive.js';
 import type { Machine } from '../volume/host.js';
 import { homeBlocksOf } from '../volume/label.js';
 import { dataRegions, MAX_VOLUME_BLOCKS } from '../volume/layout.js';
@@ -31,6 +33,13 @@ function withVolume<T>(drives: readonly Drive[], machine: Machine, work: (volume
 async function growLabels(drives: readonly Drive[], machine: Machine): Promise<void> {
   const before = await readWholeRoster(drives, machine);
   const { raid, driveCount, data, map } = before.shared;
+  const adopted = adoptedDriveOf(before);
+  if (adopted) {
+    // Its home area is the whole drive, and its labels stay where they are.
+    const count = Math.min(MAX_VOLUME_BLOCKS, adopted.drive.blockCount);
+    if (count > data.count) await relabel(before, machine, { data: { ...data, count } });
+    return;
+  }
   const driveBlocks = Math.min(
     MAX_VOLUME_BLOCKS / driveCount,
     ...before.members.slice(0, driveCount).map((member) => member?.device.blockCount ?? Infinity),
@@ -112,9 +121,12 @@ function mostBlocksOf({ inodesPerGroup, blocksPerGroup, descriptorBytes }: Geome
   return descriptorBytes === 64 ? byInodes : Math.min(byInodes, 2 ** 32 - 1);
 }
 
-async function growFilesystem({ device }: Volume, machine: Machine): Promise<{ fromBlocks: number; toBlocks: number }> {
+async function growFilesystem(
+  { device, roster }: Volume,
+  machine: Machine,
+): Promise<{ fromBlocks: number; toBlocks: number }> {
   await (await openFilesystem(device, machine.environment, { overLog: true })).close();
-  const examination = new Examination(device, machine.environment);
+  const examination = new Examination(device, machine.environment, { hiddenRuns: adoptedDriveOf(roster)?.hiddenRuns });
   await examination.check();
   if (examination.findings.all.length > 0)
     throw new Refusal('the filesystem has problems; repair them with fsck.dcdfs -fy first');

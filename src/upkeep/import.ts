@@ -2,6 +2,7 @@
  * Makes a volume around a copy of an ext4 image. In the copy of a sound one the journal is replayed, as a mount by
  * Linux would do. A damaged one is taken as it is, for fsck.dcdfs to repair.
  */
+
 import fs from 'node:fs';
 import { Examination } from '../../fsck/examine.js';
 import { type MkfsRequest, mkfs } from '../../mkfs/mkfs.js';
@@ -13,6 +14,7 @@ import { copyRuns } from '../device/copy.js';
 import { FileDevice } from '../device/file-device.js';
 import { hasFeature, lacksUsualFeatures } from '../ext4/features.js';
 import type { Superblock } from '../ext4/superblock.js';
+import { refuseLoopInUse } from '../os/loops.js';
 import { lock, onThisMachine, refuseRepeats, splitVolume, VolumeFiles } from '../volume/files.js';
 import { homeBlocksOf, type SharedFields } from '../volume/label.js';
 import { grow } from './grow.js';
@@ -76,6 +78,7 @@ export async function importImage(
   let copied: Awaited<ReturnType<typeof copyImage>>;
   try {
     await lock(device, { shared: true });
+    refuseLoopInUse(image);
     if (!device.claim()) throw new Refusal(`${image} is in use by the kernel; unmount it first`);
     copied = await copyImage({ name: image, device, purpose: 'imported' }, volume, request, progress);
   } finally {

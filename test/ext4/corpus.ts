@@ -89,9 +89,12 @@ export function differences(box, one, other) {
   return box.sh(`rsync -aHAXcni -O --delete ${one}/ ${other}`);
 }
 
+/** ext4 leaves its first 1,024 bytes to a boot loader. */
+export const BOOT_CODE = Buffer.alloc(1024, 'boot code ');
+
 /** Leaves `crashed.img`, as it was while the kernel had it mounted, with 20 synced files that are only in its journal. */
 export function crash(box, { features, options, before = 'true', last = 'true' } = {}) {
-  box.sh(mke2fs(features, '80M'));
+  box.sh(`${mke2fs(features, '80M')}; dd of=k.img conv=notrunc status=none`, { input: BOOT_CODE });
   const files = 'mkdir d; for i in $(seq 20); do seq $i 2000 > d/$i; sync d/$i; done';
   withKernel(box, 'k.img', `( ${before}; ${files}; ${last}; cp ../k.img ../crashed.img )`, options);
 }

@@ -50,3 +50,25 @@ export const GROW: CommandSpec = {
   summary: 'Grow a volume that is not mounted into drives that have become larger',
   examples: ['truncate -s 2G mail.img && dcdfs grow mail.img'],
 };
+
+export const ADOPT: CommandSpec = {
+  usage: 'adopt <DRIVE>',
+  summary: 'Turn an ext4 partition or image that is not mounted into a volume, in place',
+  details:
+    'It checks the filesystem, moves no file, and takes the log, the flushzone and the ODSC area from free space. Linux and e2fsck then refuse the drive until it is released. After a power cut, run it again.',
+  options: [
+    ['--dry-run', 'say what it would take and change, and write nothing'],
+    LABEL,
+    ...FLUSH,
+    ['--log-size <SIZE>', 'the DCD log, from 1M to 1G (default: as for mkfs, or less on a full drive)'],
+  ],
+  examples: ['mke2fs -q -t ext4 -b 4096 old.img 1G && dcdfs adopt old.img'],
+};
+
+export const RELEASE: CommandSpec = {
+  usage: 'release <VOLUME>',
+  summary: 'Turn an adopted volume that is not mounted back into plain ext4',
+  details:
+    'It empties the log and gives the space back. The ext4 has its old UUID and label. After a power cut, run it again.',
+  examples: ['dcdfs release old.img'],
+};
