@@ -17,6 +17,7 @@ const MODULES: Record<string, () => Promise<{ actions: Record<string, Action> }>
   'fsck device-check export': () => import('./commands/check.js'),
   'destage replace drop-log': () => import('./commands/upkeep.js'),
   'setup probe': () => import('./commands/setup.js'),
+  'adopt release': () => import('./commands/adopt.js'),
   info: () => import('./commands/info.js'),
   stats: () => import('./commands/stats.js'),
   fingerprint: () => import('./commands/fingerprint.js'),

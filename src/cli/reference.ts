@@ -2,7 +2,7 @@
 
 import { DEVICE_CHECK, EXPORT, FSCK } from './specs/check.js';
 import { FINGERPRINT, PLUG_TEST } from './specs/drive.js';
-import { GROW, IMPORT, MKFS, TUNE } from './specs/make.js';
+import { ADOPT, GROW, IMPORT, MKFS, RELEASE, TUNE } from './specs/make.js';
 import { DISK, MOUNT, PROBE, SETUP, SIM, STATS, UNMOUNT } from './specs/mount.js';
 import { ODSC } from './specs/odsc.js';
 import type { CommandSpec } from './specs/spec.js';
@@ -19,6 +19,8 @@ export const CONVENTIONS =
 
 export const COMMANDS: CommandSpec[] = [
   MKFS,
+  ADOPT,
+  RELEASE,
   MOUNT,
   UNMOUNT,
   SETUP,

@@ -1,4 +1,5 @@
 /** Writes a volume's filesystem as a plain ext4 image. Recovery happens in memory, so the volume stays untouched. */
+
 import fs from 'node:fs';
 import path from 'node:path';
 import type { Examination } from '../../fsck/examine.js';
@@ -16,9 +17,11 @@ import { INODE_BYTES } from '../ext4/inode.js';
 import { isSuperblockSealed, sealSuperblock } from '../ext4/superblock.js';
 import { openFilesystem, readSuperblock } from '../fs/open.js';
 import { syncFolderOf } from '../os/storage.js';
+import { isOnFile } from '../volume/adopted-drive.js';
 import type { Machine } from '../volume/host.js';
 import type { Drive } from '../volume/roster.js';
 import type { Volume } from '../volume/volume.js';
+import { leaveOutHidden } from './hide.js';
 
 /** The blocks of a sound filesystem that mean something. Deleted data is not among them. */
 function meaningfulRuns(survey: Survey, journalRuns: readonly Run[]): Run[] {
@@ -42,7 +45,7 @@ async function writtenRuns({ label, tiers, dcd, roster }: Volume): Promise<Run[]
   const runs = runsOf(dcd?.pendingHomeBlocks() ?? []);
   const drive = roster.members[0]?.device;
   if (tiers) for await (const run of tiers.usedRuns()) runs.push(run);
-  else if (drive instanceof FileDevice)
+  else if (isOnFile(drive))
     for (const { start, count } of drive.dataRuns(label.data)) runs.push({ start: start - label.data.start, count });
   else runs.push({ start: 0, count: label.data.count });
   return runs;
@@ -65,6 +68,7 @@ async function recover(
   }
   if (!isDamaged && (await readSuperblock(source)).lastOrphan !== 0)
     await (await openFilesystem(source, machine.environment, {})).close();
+  if (!isDamaged) await leaveOutHidden(source, volume, examination.survey as Survey);
   const superblock = await readSuperblock(source);
   if (isSuperblockSealed(superblock)) {
     superblock.volumeName = volume.label.name;

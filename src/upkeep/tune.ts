@@ -3,7 +3,7 @@ import { BLOCKS_PER_MIB, type Run } from '../base/blocks.js';
 import { Refusal } from '../base/errors.js';
 import { formatBlocks } from '../base/text.js';
 import { formatWorkload, type Workload, zoneBlocksFor } from '../cce/workload.js';
-import { FileDevice } from '../device/file-device.js';
+import { isOnFile } from '../volume/adopted-drive.js';
 import type { Machine } from '../volume/host.js';
 import { checkName, flushzoneOf, type SharedFields } from '../volume/label.js';
 import { Members } from '../volume/members.js';
@@ -66,7 +66,7 @@ export async function tune(drives: readonly Drive[], machine: Machine, { name, w
       label.workload = workload;
     }
     for (const { device, label } of present)
-      if (device instanceof FileDevice) await device.allocate(flushzoneOf(roster.shared, label.member));
+      if (isOnFile(device)) await device.allocate(flushzoneOf(roster.shared, label.member));
   }
   await relabel(roster, machine, name === undefined ? {} : { name });
 }

@@ -10,10 +10,12 @@
  * | a member that is cut short                          | counts as missing, unless it is only read       |
  * | more drives missing than the volume can lose        | refused; if forced, the freshest count as sound |
  */
+
 import { BLOCK_BYTES, range } from '../base/blocks.js';
 import { codeOf, isExpected, Refusal } from '../base/errors.js';
 import { formatBlocks } from '../base/text.js';
 import type { BlockDevice } from '../device/block-device.js';
+import { viewOf } from './adopted.js';
 import { type FoundLabel, readLabel } from './find-label.js';
 import {
   isMarkedOutOfDate,
@@ -64,9 +66,10 @@ export interface RosterOptions {
 
 const FORCE = 'go on with -o force-assemble or --force-assemble';
 
-async function identify({ name, device }: Drive): Promise<Enrolled> {
+async function identify({ name, device }: Drive, options: RosterOptions): Promise<Enrolled> {
   if (device instanceof Error) throw device;
-  return { name, device, ...(await readLabel(device, name)) };
+  const member = await viewOf(device, name, options);
+  return { name, device: member, ...(await readLabel(member, name)) };
 }
 
 function refuseStrangers(found: Enrolled[], { trustsBackup }: RosterOptions): void {
@@ -237,7 +240,7 @@ export async function readRoster(drives: readonly Drive[], options: RosterOption
   const faults: Error[] = [];
   for (const drive of drives) {
     try {
-      found.push(await identify(drive));
+      found.push(await identify(drive, options));
     } catch (error) {
       if (!isExpected(error) || codeOf(error) === 'newer-format') throw error;
       faults.push(error);

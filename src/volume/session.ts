@@ -1,9 +1,12 @@
 /** A filesystem on an open volume. */
+
 import { isBug, messageOf } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 import { Overlay } from '../device/overlay.js';
 import type { Filesystem } from '../fs/filesystem.js';
 import { type OpenOptions, openFilesystem } from '../fs/open.js';
+import { adoptedDriveOf } from './adopted-drive.js';
+import { verifyHidden } from './hidden-blocks.js';
 import type { Drive } from './roster.js';
 import { Volume, type VolumeOptions } from './volume.js';
 
@@ -58,7 +61,9 @@ export async function openSession(drives: readonly Drive[], options: SessionOpti
         onFailure(error);
       },
     });
+    if (!options.readOnly) await verifyHidden(volume.device, adoptedDriveOf(volume.roster));
   } catch (error) {
+    fs?.abandon();
     volume.noteFailure(error);
     await volume.abandon();
     throw error;

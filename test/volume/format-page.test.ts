@@ -5,6 +5,7 @@ import { setDefaultFeatures, setFeature, unsupportedBecause } from '../../src/ex
 import { HASH_HALF_MD4 } from '../../src/ext4/superblock.js';
 import { Header as SavedHeader, SavedSequence, SavedSlot } from '../../src/odsc/saved-map.js';
 import { MapHeader, Shadow, TierGeometry } from '../../src/tiers/format.js';
+import { DeedStruct, HiddenRunStruct, MarkStruct, SignpostStruct } from '../../src/volume/adoption-format.js';
 import { LabelStruct, NEWEST_FORMAT, Region } from '../../src/volume/label.js';
 import { HistoryStruct, PastStint } from '../../src/volume/lineage.js';
 import { PROJECT } from '../support/sandbox.js';
@@ -37,6 +38,10 @@ describe('docs/format.md', () => {
     const declared = {
       Label: LabelStruct,
       Region,
+      Mark: MarkStruct,
+      Signpost: SignpostStruct,
+      Deed: DeedStruct,
+      'Hidden run': HiddenRunStruct,
       History: HistoryStruct,
       'Past stint': PastStint,
       'Record header': RecordHeader,

@@ -2,6 +2,7 @@ import { BLOCK_BYTES, type Run } from '../../base/blocks.js';
 import { isExpected } from '../../base/errors.js';
 import { formatSize } from '../../base/text.js';
 import { formatWorkload } from '../../cce/workload.js';
+import { adoptedDriveOf } from '../../volume/adopted-drive.js';
 import { mountPointOf, onThisMachine, VolumeFiles } from '../../volume/files.js';
 import { featuresOf, formatUuid, homeBlocksOf, RAID_KINDS, versionOf } from '../../volume/label.js';
 import { type Roster, readRoster } from '../../volume/roster.js';
@@ -36,6 +37,7 @@ export function readContents(volume: string) {
 function describe({ shared, members }: Roster) {
   const stateOf = (member: number): string =>
     !members[member] ? 'missing' : member === shared.rebuilding ? 'rebuilding' : 'ok';
+  const adopted = adoptedDriveOf({ members });
   const mountedAt = members.map((member) => member && mountPointOf(member.name)).find(Boolean);
   return {
     formatVersion: versionOf(shared),
@@ -43,6 +45,7 @@ function describe({ shared, members }: Roster) {
     uuid: formatUuid(shared.uuid),
     label: shared.name,
     kind: shared.isRaw ? 'raw' : 'filesystem',
+    isAdopted: adopted !== undefined,
     raid: RAID_KINDS[shared.raid],
     state: shared.needsCheck ? 'damaged' : shared.isInUse ? 'in-use' : 'clean',
     host: shared.isInUse ? shared.hostName : undefined,
@@ -55,7 +58,7 @@ function describe({ shared, members }: Roster) {
       role: number < shared.driveCount ? 'drive' : 'log',
       state: stateOf(number),
       path: member?.name,
-      sizeBytes: member && member.label.memberBlocks * BLOCK_BYTES,
+      sizeBytes: member && (adopted ? shared.data.count : member.label.memberBlocks) * BLOCK_BYTES,
       flushWorkload: member?.label.workload.count ? formatWorkload(member.label.workload) : undefined,
     })),
   };
@@ -78,6 +81,7 @@ export const actions = {
           `version ${info.formatVersion}`,
           info.kind,
           ...(info.raid === 'none' ? [] : [info.raid]),
+          ...(info.isAdopted ? ['adopted'] : []),
           ...info.features,
         ].join(', '),
       ],
