@@ -32,6 +32,22 @@ function millionFiles(box) {
   expect(Math.max(...peaks)).to.be.below(256 + (256 * COUNT) / 2 ** 20);
 }
 
+/** Unmounting waits for the deletion, so that is the time of all of it. */
+function removeHugeFile(box) {
+  const seconds = (script) => {
+    const startMs = performance.now();
+    box.sh(script, LONG);
+    return ((performance.now() - startMs) / 1000).toFixed(2);
+  };
+  const freeBlocks = () => box.sh('stat -fc %f m');
+  const empty = freeBlocks();
+  box.sh('fallocate -l 4T m/huge; dcdfs unmount m; dcdfs mount v.img m', LONG);
+  const untilDf = seconds('rm m/huge; df m');
+  expect(freeBlocks()).to.equal(empty);
+  console.log(`  rm and df: ${untilDf} s; the unmount that follows: ${seconds('dcdfs unmount m')} s`);
+  box.mount();
+}
+
 const JOBS = {
   ...Object.fromEntries(
     MODES.map((options) => [
@@ -53,6 +69,7 @@ const JOBS = {
     for (const stressor of STRESSORS.split(' '))
       box.sh(`stress-ng --temp-path m --verify --timeout 3 --${stressor} 2`, LONG);
   }),
+  'removing a preallocated file of 4 TiB': inFreshVolume('4300G', removeHugeFile),
   'a million files in one directory': inFreshVolume('20G', millionFiles),
 };
 

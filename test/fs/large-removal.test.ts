@@ -2,8 +2,9 @@ import { expect } from 'chai';
 import { BLOCK_BYTES, range } from '../../src/base/blocks.js';
 import { BLOCK_UNINIT } from '../../src/ext4/group.js';
 import { checkExport } from '../ext4/e2fsprogs.js';
+import { format1Programs } from '../support/released.js';
 import { Rig } from '../support/rig.js';
-import { useSandbox } from '../support/sandbox.js';
+import { needs, useSandbox } from '../support/sandbox.js';
 
 const GROUP_BLOCKS = 2048;
 const FILE_GROUPS = 160;
@@ -70,5 +71,19 @@ describe('the removal of a very large file', () => {
     });
     for (const each of [rig, ...crashes]) await checkExport(box, each);
     expect(await crashes[0].with((paths) => paths.fs.usage())).to.deep.equal(empty);
+  });
+
+  it('leaves groups that Linux and the release that wrote format 1 can fill again', function () {
+    needs(this, 'fuse', 'loop', 'dumpe2fs');
+    const old = format1Programs(this);
+    const fill = 'fallocate -l 1500M m/large';
+    box.sh('mkfs.dcdfs --size 2G v.img');
+    box.mount();
+    box.sh(`${fill}; sync m/large; rm m/large; dcdfs unmount m`);
+    box.expectSound();
+    expect(Number(box.sh('dumpe2fs export.img | grep -c BLOCK_UNINIT'))).to.be.above(8);
+    box.sh(`mount -o loop export.img m; ${fill}; umount m; e2fsck -fn export.img`);
+    box.sh(`${old}/dcdfs mount v.img m; ${fill}; ${old}/dcdfs unmount m`);
+    expect(box.sh(`${old}/fsck.dcdfs -fn v.img`)).to.contain('no problems');
   });
 });
