@@ -36,7 +36,8 @@ const RULES = [
   })),
   { name: 'no-file-outside-the-layers', from: { path: SOURCE, pathNot: LAYERS }, to: {} },
   { name: 'no-development-package', from: { path: SOURCE }, to: { dependencyTypes: ['npm-dev'] } },
-  { name: 'no-unresolved-import', from: {}, to: { couldNotResolve: true } },
+  // An import that it cannot follow would pass every rule. It does not know that `.cjs` stands for `.cts`.
+  { name: 'no-unresolved-import', from: {}, to: { couldNotResolve: true, pathNot: '/bin/.*\\.cjs$' } },
 ];
 
 export default {
