@@ -1,138 +1,189 @@
-/** dcdfs device-check: everything below the filesystem, on a volume that is open, mounted or not. */
-
-import fs from 'node:fs';
-import { BLOCK_BYTES, splitRun } from '../src/base/blocks.js';
-import { Damage, DeviceError, ignore } from '../src/base/errors.js';
+/**
+ * dcdfs device-check: reads every sector that an open volume depends on, mounted or not, and names the files that
+ * have lost anything.
+ */
+import { newBlocks } from '../src/base/blocks.js';
+import { Damage, ignore } from '../src/base/errors.js';
 import { type Progress, plural } from '../src/base/text.js';
-import { readBlocks } from '../src/device/block-device.js';
-import { FileDevice } from '../src/device/file-device.js';
+import type { BlockDevice } from '../src/device/block-device.js';
+import { tryRead } from '../src/device/salvage.js';
+import type { Tiers } from '../src/tiers/tiers.js';
+import { expectDrives } from '../src/volume/answering.js';
 import { readLabel } from '../src/volume/find-label.js';
 import type { Machine } from '../src/volume/host.js';
-import { flushzoneOf } from '../src/volume/label.js';
 import type { Drive } from '../src/volume/roster.js';
 import { Volume } from '../src/volume/volume.js';
-import { Findings } from './findings.js';
+import { type ByteRange, Findings } from './findings.js';
+import { assessLosses, byteRangesOf } from './losses.js';
+import { type DamagedFile, describeRanges } from './lost-data.js';
 import { checkLabels, ExitCode, type Outcome } from './outcome.js';
 import { auditMap, scrubStripes } from './scrub.js';
+import { checkSurfaces, type SurfaceCheck, sweep } from './surface.js';
+import { allocatedRuns } from './used-blocks.js';
 
-/** A flushzone must be readable, and in an image it must have real space, or a CCE could fail on a full host. */
-async function checkFlushzones({ roster, label }: Volume, findings: Findings, repairs: boolean): Promise<number> {
-  let unreadable = 0;
-  for (const member of roster.members) {
-    if (!member) continue;
-    const { device, name } = member;
-    const zone = flushzoneOf(label, member.label.member);
-    if (
-      device instanceof FileDevice &&
-      !device.isBlockDevice &&
-      fs.fstatSync(device.fd).blocks * 512 < zone.count * BLOCK_BYTES
-    ) {
-      findings.add('safe', `the flushzone of ${name} has no space on the host, as after a sparse copy`, 'allocate it');
-      if (repairs) await device.allocate(zone);
-    }
-    try {
-      for (const { start, count } of splitRun(zone, 256)) await readBlocks(device, start, count);
-    } catch (error) {
-      if (!(error instanceof DeviceError)) throw error;
-      findings.add('unsafe', `the flushzone cannot be read: ${error.message}`, 'replace the drive');
-      unreadable++;
-    }
-  }
-  return unreadable;
+export interface DeviceOutcome extends Outcome {
+  damagedFiles: DamagedFile[];
+  /** What no drive can give, as offsets in the filesystem's image or the raw disk. */
+  lostBytes: ByteRange[];
 }
 
-export interface DeviceCheck {
-  repairs: boolean;
-  progress?: Progress;
+interface Options extends Omit<SurfaceCheck, 'confirmLoss'> {
+  progress: Progress;
   /** What opening the volume has found already. */
-  findings?: Findings;
+  findings: Findings;
   /** Bad blocks up to this count were met before the check, and are not its news. */
   knownBadBlocks: number;
 }
 
-async function checkOpenVolume(
-  volume: Volume,
-  { repairs, progress = ignore, findings = new Findings(), knownBadBlocks }: DeviceCheck,
-): Promise<Outcome> {
-  const { tiers, dcd, odsc, members } = volume;
-  let unrepairable = await checkFlushzones(volume, findings, repairs);
-  const damaged = (await dcd?.verify()) ?? [];
-  if (damaged.length > 0)
-    findings.add(
-      'lossy',
-      `the DCD log holds damaged copies of ${plural(damaged.length, 'block')}`,
-      'unmount, and check again',
-    );
-  unrepairable += damaged.length;
+class DeviceCheck {
+  private readonly findings: Findings;
+  private readonly how: SurfaceCheck;
+  /** The problems that a repair leaves. */
+  private unrepairable = 0;
+  private damagedFiles: DamagedFile[] = [];
+  private lost: number[] = [];
 
-  const badCopies = (await odsc?.verify()) ?? 0;
-  if (odsc?.savedState === 'damaged')
-    findings.add('safe', 'the ODSC map is damaged, which costs only time', 'start it afresh');
-  if (badCopies > 0)
-    findings.add(
-      'safe',
-      `the ODSC area holds ${plural(badCopies, 'bad block')}, which costs only time`,
-      'copy them again',
-    );
-  if (repairs && odsc && (badCopies > 0 || odsc.savedState === 'damaged')) await odsc.saveNow();
+  constructor(
+    private readonly volume: Volume,
+    private readonly options: Options,
+  ) {
+    this.findings = options.findings;
+    this.how = {
+      repairs: options.repairs,
+      isMounted: options.isMounted,
+      confirmLoss: expectDrives(volume.members, 'every'),
+    };
+  }
 
-  if (tiers) {
-    await auditMap(tiers, findings, { repairs });
-    const lost = await scrubStripes(tiers, { repairs }, progress);
-    if (lost.length > 0)
-      findings.add(
-        'lossy',
-        `the drives have lost ${plural(lost.length, 'block')}`,
-        'restore the files that fail to read',
-      );
-    unrepairable += lost.length;
-    const badBlocks = tiers.set.stats.badBlocks - knownBadBlocks;
+  async run(): Promise<DeviceOutcome> {
+    const { volume, findings, how } = this;
+    const inLog = (await volume.dcd?.verify()) ?? [];
+    const atHome = await (volume.tiers ? this.checkStripes(volume.tiers) : this.checkHome());
+    const suspects = new Set([...inLog, ...atHome]);
+    if (suspects.size > 0) await volume.gate.whileShut((device) => this.checkSuspects(suspects, device));
+    await this.checkOdsc();
+    this.unrepairable += await checkSurfaces(volume, findings, how);
+    if (how.repairs && findings.all.length > 0) await volume.members.update({});
+    return this.outcome();
+  }
+
+  /** Returns the home blocks that cannot be read. */
+  private async checkHome(): Promise<number[]> {
+    const { volume, how, options } = this;
+    const runs = await allocatedRuns(volume, how.confirmLoss);
+    return sweep(volume.uncached, runs, { ...how, progress: options.progress });
+  }
+
+  /** The same, with every copy and all parity. */
+  private async checkStripes(tiers: Tiers): Promise<number[]> {
+    const { findings, how, options } = this;
+    await auditMap(tiers, findings, how);
+    const lost = await scrubStripes(tiers, how, options.progress);
+    const badBlocks = tiers.set.stats.badBlocks - options.knownBadBlocks;
     if (badBlocks > 0)
       findings.add('safe', `the drives hold ${plural(badBlocks, 'bad block')}`, 'rewrite them from the other drives');
     for (const drive of tiers.set.outOfService)
       findings.add('unsafe', `drive ${drive + 1} is missing or not rebuilt`, 'run dcdfs replace');
-    unrepairable += tiers.set.outOfService.length;
-    if (repairs) await tiers.sync().then(() => tiers.set.sync());
+    this.unrepairable += tiers.set.outOfService.length;
+    if (how.repairs) {
+      await tiers.controls.sync();
+      await tiers.set.sync();
+    }
+    return lost;
   }
-  if (repairs && findings.all.length > 0) await members.update({});
 
-  const count = plural(findings.all.length, 'problem');
-  if (findings.all.length === 0) return { code: ExitCode.Clean, findings: [], summary: ['no problems'] };
-  if (repairs && unrepairable === 0)
-    return { code: ExitCode.Repaired, findings: findings.all, summary: [`${count} repaired`] };
-  return {
-    code: ExitCode.Unrepaired,
-    findings: findings.all,
-    summary: [
-      repairs ? `${count}, not all of which could be repaired` : `${count} left as found; pass --repair to repair them`,
-    ],
-  };
+  /** A suspect may have been written again since, or have a newer copy in the log, or a sound one in the ODSC area. */
+  private async checkSuspects(suspects: Set<number>, device: BlockDevice): Promise<void> {
+    const { volume, findings, how } = this;
+    if (how.repairs) await device.sync();
+    const data = newBlocks();
+    let cachedBlocks = 0;
+    for (const block of suspects) {
+      if (await tryRead(volume.uncached, block, data)) continue;
+      if (volume.odsc?.copies.has(block) && (await tryRead(device, block, data))) {
+        cachedBlocks++;
+        if (how.repairs) await device.write(block, data);
+      } else this.lost.push(block);
+    }
+    if (cachedBlocks > 0)
+      findings.add('safe', `only the ODSC area can give ${plural(cachedBlocks, 'block')}`, 'write them home again');
+    if (this.lost.length === 0) return;
+    await how.confirmLoss();
+    if (volume.label.isRaw)
+      this.addLoss(`on the raw disk, ${describeRanges(byteRangesOf(this.lost))}`, 'write them again');
+    else await this.checkFiles(device);
+  }
+
+  private async checkFiles(device: BlockDevice): Promise<void> {
+    const { volume, findings, how } = this;
+    const losses = await assessLosses(volume, this.lost, how.confirmLoss);
+    const { damagedFiles, harmless, needsFsck, beyondRepair } = losses;
+    this.damagedFiles = damagedFiles;
+    const what = `no drive can give ${plural(this.lost.length - harmless.length, 'block')}`;
+    if (beyondRepair) this.addLoss(`${what}, and ${beyondRepair}`, 'get out what is left with dcdfs export');
+    else if (needsFsck) this.addLoss(`${what}, and the filesystem is damaged`, 'run fsck.dcdfs -fy, unmounted');
+    else if (damagedFiles.length > 0) this.addLoss(`${what} of files`, 'restore those files, or delete them');
+    if (harmless.length === 0) return;
+    findings.add('safe', `no drive can give ${plural(harmless.length, 'block')} that no file needs`, 'write over them');
+    if (!how.repairs) return;
+    await losses.mendHarmless(device);
+    const mended = new Set(harmless);
+    this.lost = this.lost.filter((block) => !mended.has(block));
+  }
+
+  private addLoss(what: string, cure: string): void {
+    this.findings.add('lossy', what, cure);
+    this.unrepairable++;
+  }
+
+  private async checkOdsc(): Promise<void> {
+    const { findings } = this;
+    const { odsc } = this.volume;
+    if (!odsc) return;
+    const badCopies = await odsc.verify();
+    const isMapDamaged = odsc.savedState === 'damaged';
+    if (isMapDamaged) findings.add('safe', 'the ODSC map is damaged, which costs only time', 'start it afresh');
+    if (badCopies > 0) {
+      const what = `the ODSC area holds ${plural(badCopies, 'bad block')}, which costs only time`;
+      findings.add('safe', what, 'copy them again');
+    }
+    if (this.how.repairs && (badCopies > 0 || isMapDamaged)) await odsc.saveNow();
+  }
+
+  private outcome(): DeviceOutcome {
+    const findings = this.findings.all;
+    const found = { findings, damagedFiles: this.damagedFiles, lostBytes: byteRangesOf(this.lost) };
+    const count = plural(findings.length, 'problem');
+    const verdict = (code: Outcome['code'], summary: string): DeviceOutcome => ({ code, ...found, summary: [summary] });
+    if (findings.length === 0) return verdict(ExitCode.Clean, 'no problems');
+    if (!this.how.repairs) return verdict(ExitCode.Unrepaired, `${count} left as found; pass --repair to repair them`);
+    if (this.unrepairable === 0) return verdict(ExitCode.Repaired, `${count} repaired`);
+    return verdict(ExitCode.Unrepaired, `${count}, not all of which could be repaired`);
+  }
 }
 
 /** The labels of a mounted volume may have been damaged since it was opened. */
-export async function checkMounted(volume: Volume, repairs: boolean, progress: Progress): Promise<Outcome> {
+export async function checkMounted(volume: Volume, repairs: boolean, progress: Progress): Promise<DeviceOutcome> {
   const findings = new Findings();
   for (const { name, device } of volume.members.present) {
     const found = await readLabel(device, name).catch(() => ({ isMarked: true, damagedCopy: 'first and last' }));
     checkLabels([{ name, ...found }], findings);
   }
-  return checkOpenVolume(volume, {
-    repairs,
-    progress,
-    findings,
-    knownBadBlocks: volume.tiers?.set.stats.badBlocks ?? 0,
-  });
+  const knownBadBlocks = volume.tiers?.set.stats.badBlocks ?? 0;
+  return new DeviceCheck(volume, { repairs, isMounted: true, progress, findings, knownBadBlocks }).run();
 }
 
 export async function checkUnmounted(
   drives: readonly Drive[],
   machine: Machine,
   repairs: boolean,
-  progress?: Progress,
-): Promise<Outcome> {
+  progress: Progress = ignore,
+): Promise<DeviceOutcome> {
   const findings = new Findings();
-  const salvage = (what: string): void =>
-    findings.add('lossy', what, 'keep all that is sound, and have the filesystem checked');
+  // Where the lost blocks are known, the check comes upon them itself.
+  const salvage = (what: string, blocks: number[]): void => {
+    if (blocks.length === 0) findings.add('lossy', what, 'keep all that is sound, and have the filesystem checked');
+  };
   let volume: Volume | undefined;
   try {
     volume = await Volume.open(drives, {
@@ -146,16 +197,16 @@ export async function checkUnmounted(
     checkLabels(volume.roster.members, findings);
     // After a crash, the copies of the log and the map differ where writes were under way.
     const knownBadBlocks = volume.roster.shared.isInUse ? (volume.tiers?.set.stats.badBlocks ?? 0) : 0;
-    const outcome = await checkOpenVolume(volume, { repairs, progress, findings, knownBadBlocks });
+    const options = { repairs, isMounted: false, progress, findings, knownBadBlocks };
+    const outcome = await new DeviceCheck(volume, options).run();
+    // A raw volume has nothing more to check, and its lost blocks stay lost until they are written.
     const { isRaw, needsCheck } = volume.label;
-    if (repairs)
-      await volume.members.update({
-        needsCheck: isRaw ? needsCheck && outcome.code === ExitCode.Unrepaired : needsCheck || isSalvaged,
-      });
+    if (repairs) await volume.members.update({ needsCheck: !isRaw && (needsCheck || isSalvaged) });
     return outcome;
   } catch (error) {
     if (!(error instanceof Damage)) throw error;
-    return { code: ExitCode.Unrepaired, findings: findings.all, summary: [`cannot be repaired: ${error.message}`] };
+    const summary = [`cannot be repaired: ${error.message}`];
+    return { code: ExitCode.Unrepaired, findings: findings.all, summary, damagedFiles: [], lostBytes: [] };
   } finally {
     await volume?.close();
   }

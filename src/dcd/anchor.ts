@@ -2,10 +2,20 @@
  * An anchor is a snapshot of the log's map and head. Recovery starts from it, so it never looks at a freed segment
  * or a superseded copy, and segments can be freed in any order. It is kept twice.
  */
-import { BLOCK_BYTES, blockAt, blocksFor, newBlocks, range } from '../base/blocks.js';
+import { BLOCK_BYTES, blockAt, blocksFor, blocksIn, newBlocks, range } from '../base/blocks.js';
 import { crc32c, isSealed, seal } from '../base/crc.js';
-import { type BlockDevice, readAccepted } from '../device/block-device.js';
-import { ANCHOR_MAGIC, AnchorEntry, AnchorHeader, EntryKind, type LogGeometry, startsWithMagic } from './format.js';
+import { invariant } from '../base/errors.js';
+import type { Accept, BlockDevice } from '../device/block-device.js';
+import { type ConfirmLoss, readOrConfirmLoss } from '../device/salvage.js';
+import {
+  ANCHOR_MAGIC,
+  AnchorEntry,
+  AnchorHeader,
+  EntryKind,
+  type LogGeometry,
+  lostEntryRoom,
+  startsWithMagic,
+} from './format.js';
 import { Head } from './head.js';
 import { LogMap, SlotState } from './log-map.js';
 
@@ -29,7 +39,9 @@ function bodyBlocks(planCount: number, entryCount: number): number {
 /** `freed` are segments that join the plan once this anchor is durable. */
 export function encodeAnchor({ generation, closed, head, map }: LogState, freed: readonly number[] = []): Buffer {
   const plan = [...head.plan, ...freed];
-  const data = newBlocks(1 + bodyBlocks(plan.length, map.pendingBlocks));
+  const entryCount = map.pendingBlocks + map.lost.size;
+  const data = newBlocks(1 + bodyBlocks(plan.length, entryCount));
+  invariant(blocksIn(data) <= map.geometry.anchorBlocks, 'an anchor fits in its place');
   let at = BLOCK_BYTES;
   for (const segment of plan) at = data.writeUInt32LE(segment, at);
   for (const slot of map.pendingSegments().flatMap((segment) => map.slotsIn(segment, SlotState.Pending))) {
@@ -40,6 +52,10 @@ export function encodeAnchor({ generation, closed, head, map }: LogState, freed:
     entry.slot = slot;
     at += AnchorEntry.sizeBytes;
   }
+  for (const homeBlock of map.lost) {
+    Object.assign(AnchorEntry.at(data, at), { homeBlock, kind: EntryKind.Lost });
+    at += AnchorEntry.sizeBytes;
+  }
   Object.assign(AnchorHeader.at(data), {
     magic: ANCHOR_MAGIC,
     generation,
@@ -47,7 +63,7 @@ export function encodeAnchor({ generation, closed, head, map }: LogState, freed:
     nextSequence: head.sequence,
     headOffset: head.offset,
     planCount: plan.length,
-    entryCount: map.pendingBlocks,
+    entryCount,
     bodyCrc: crc32c(data.subarray(BLOCK_BYTES)),
     closed,
   });
@@ -60,20 +76,20 @@ export async function readAnchor(
   geometry: LogGeometry,
   copy: number,
   homeBlocks: number,
+  confirmLoss?: ConfirmLoss,
 ): Promise<LogState | undefined> {
-  const start = copy * geometry.anchorBlocks;
-  const first = await readAccepted(
-    log,
-    start,
-    1,
-    (data) => startsWithMagic(data, ANCHOR_MAGIC) && isSealed(data, geometry.seed),
-  );
+  const read = async (block: number, count: number, accept: Accept): Promise<Buffer | undefined> => {
+    const data = newBlocks(count);
+    const isRead = await readOrConfirmLoss(log, copy * geometry.anchorBlocks + block, data, { accept, confirmLoss });
+    return isRead && accept(data) ? data : undefined;
+  };
+  const first = await read(0, 1, (data) => startsWithMagic(data, ANCHOR_MAGIC) && isSealed(data, geometry.seed));
   if (!first) return undefined;
   const header = AnchorHeader.decode(first);
   const blockCount = bodyBlocks(header.planCount, header.entryCount);
   if (blockCount >= geometry.anchorBlocks || header.headOffset >= geometry.segmentBlocks - 1) return undefined;
   if (Math.max(header.generation, header.epoch, header.nextSequence) > 2 ** 52) return undefined;
-  const body = await readAccepted(log, start + 1, blockCount, (data) => crc32c(data) === header.bodyCrc);
+  const body = await read(1, blockCount, (data) => crc32c(data) === header.bodyCrc);
   if (!body) return undefined;
 
   const plan = range(header.planCount).map((index) => body.readUInt32LE(4 * index));
@@ -84,6 +100,10 @@ export async function readAnchor(
   const map = new LogMap(geometry);
   for (let index = 0; index < header.entryCount; index++) {
     const entry = AnchorEntry.at(body, 4 * plan.length + index * AnchorEntry.sizeBytes);
+    if (entry.kind === EntryKind.Lost && entry.homeBlock < homeBlocks && map.lost.size < lostEntryRoom(geometry)) {
+      map.lost.add(entry.homeBlock);
+      continue;
+    }
     const segment = map.segmentOf(entry.slot);
     const isAhead = segment === plan[0] ? entry.slot >= head.slot : planned.has(segment);
     const isBlock = entry.kind === EntryKind.Block || entry.kind === EntryKind.EscapedBlock;

@@ -14,6 +14,9 @@ export const RecordHeader = struct(48, {
   slot: u32(32),
   entryCount: u16(36),
   blockCount: u16(38),
+  echoCount: u16(40),
+  hasEcho: flag(42),
+  echoHash: u32(44),
 });
 
 export enum EntryKind {
@@ -21,6 +24,8 @@ export enum EntryKind {
   /** The block began with the record magic, and the log holds zeros there. */
   EscapedBlock = 2,
   Discard = 3,
+  /** Only in an anchor: the block's last contents were in a slot that could not be read. */
+  Lost = 4,
 }
 
 const entryFields = {
@@ -69,6 +74,12 @@ export function logGeometry(logBlocks: number, seed: number): LogGeometry {
   const anchorBlocks = 1 + blocksFor(logBlocks * (AnchorEntry.sizeBytes + 1));
   const segmentCount = Math.floor((logBlocks - 2 * anchorBlocks) / segmentBlocks);
   return { seed, anchorBlocks, segmentBlocks, segmentCount, firstSlotBlock: 2 * anchorBlocks };
+}
+
+/** How many lost blocks an anchor can list beside a full plan and a full map. Each segment has a header at least. */
+export function lostEntryRoom({ anchorBlocks, segmentBlocks, segmentCount }: LogGeometry): number {
+  const entryBytes = (anchorBlocks - 1) * BLOCK_BYTES - 4 * segmentCount;
+  return Math.floor(entryBytes / AnchorEntry.sizeBytes) - segmentCount * (segmentBlocks - 1);
 }
 
 export function startsWithMagic(block: Buffer, magic: Buffer): boolean {

@@ -149,6 +149,10 @@ export class PageStore {
     });
   }
 
+  betweenCommits(work: () => Promise<void>): Promise<void> {
+    return this.committer.runExclusive(work);
+  }
+
   /** For the last commit before an unmount. */
   async spareAsManyAsFit(): Promise<void> {
     this.spares = [];

@@ -7,9 +7,9 @@ import { all } from '../base/async.js';
 import { setBits, setStretches } from '../base/bitmap.js';
 import { BLOCK_BYTES, blockAt, blocksFor, blocksIn, isZero, newBlocks, type Run, range } from '../base/blocks.js';
 import { blockHash } from '../base/crc.js';
-import { Damage, DeviceError } from '../base/errors.js';
+import { Damage } from '../base/errors.js';
 import { protections } from '../base/protections.js';
-import { lostBlock } from '../device/salvage.js';
+import { lostBlock, silentDrive } from '../device/salvage.js';
 import type { Address, DriveSet } from './drive-set.js';
 import { type StripeEntry, StripeState, type TierGeometry, UNIT_BLOCKS } from './format.js';
 
@@ -167,6 +167,7 @@ export class StripeIo {
       if (good) entry.hashes[index] = blockHash(good);
       else await this.expectDrivesToAnswer();
       for (const [copy, block] of blocks.entries()) {
+        if (good && !block && this.set.isReadable(places[copy].drive)) this.set.stats.badBlocks++;
         if (good && !block?.equals(good)) await this.set.write(places[copy], good);
       }
     }
@@ -179,7 +180,7 @@ export class StripeIo {
       const probes = [{ drive, block: 0 }, geometry.rowAt(geometry.physicalStripes - 1, drive)];
       const answers = await all(probes.map((probe) => set.read(probe, newBlocks())));
       if (!answers.includes(true) && protections.isOn('silent-drive-loses-nothing'))
-        throw new DeviceError(`drive ${drive + 1} answers no read; check its cable and its power`);
+        throw silentDrive(`drive ${drive + 1}`);
     }
   }
 

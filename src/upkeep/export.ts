@@ -1,87 +1,110 @@
-/** Writes a volume's filesystem as a plain ext4 image. Recovery happens in memory, so the volume stays untouched. */
-
+/**
+ * Writes a volume's filesystem as a plain ext4 image. Recovery happens in memory, so the volume stays untouched.
+ * It always finishes with all that can be read, and says what is missing.
+ */
 import fs from 'node:fs';
 import path from 'node:path';
 import type { Examination } from '../../fsck/examine.js';
+import type { ByteRange } from '../../fsck/findings.js';
 import { openForExamination } from '../../fsck/fsck.js';
+import { assessLosses, byteRangesOf, examineToTheEnd } from '../../fsck/losses.js';
+import { type DamagedFile, damagedFilesOf, describeRanges } from '../../fsck/lost-data.js';
 import type { Survey } from '../../fsck/survey.js';
-import { blocksFor, mergeRuns, type Run, runsOf } from '../base/blocks.js';
-import { codeOf, Damage, messageOf, Refusal } from '../base/errors.js';
+import { meaningfulRuns, writtenRuns } from '../../fsck/used-blocks.js';
+import { mergeRuns, type Run, runsOf } from '../base/blocks.js';
+import { codeOf, messageOf, Refusal } from '../base/errors.js';
 import type { Progress } from '../base/text.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { copyRuns } from '../device/copy.js';
 import { FileDevice } from '../device/file-device.js';
 import { Overlay } from '../device/overlay.js';
-import { BLOCK_UNINIT, INODE_UNINIT } from '../ext4/group.js';
-import { INODE_BYTES } from '../ext4/inode.js';
+import type { Salvaged } from '../device/salvage.js';
 import { isSuperblockSealed, sealSuperblock } from '../ext4/superblock.js';
+import { writeBackups } from '../fs/backups.js';
 import { openFilesystem, readSuperblock } from '../fs/open.js';
 import { syncFolderOf } from '../os/storage.js';
-import { isOnFile } from '../volume/adopted-drive.js';
+import { expectDrives } from '../volume/answering.js';
 import type { Machine } from '../volume/host.js';
 import type { Drive } from '../volume/roster.js';
 import type { Volume } from '../volume/volume.js';
 import { leaveOutHidden } from './hide.js';
 
-/** The blocks of a sound filesystem that mean something. Deleted data is not among them. */
-function meaningfulRuns(survey: Survey, journalRuns: readonly Run[]): Run[] {
-  const { geometry, claimed } = survey;
-  const unused = journalRuns.map(({ start, count }, index) =>
-    index === 0 ? { start: start + 1, count: count - 1 } : { start, count },
-  );
-  for (let group = 0; group < geometry.groupCount; group++) {
-    const { flags, blockBitmap, inodeBitmap, inodeTable, unusedInodes } = survey.descriptor(group);
-    const usedBlocks = blocksFor((geometry.inodesPerGroup - unusedInodes) * INODE_BYTES);
-    unused.push({ start: inodeTable + usedBlocks, count: geometry.tableBlocks - usedBlocks });
-    if (flags & BLOCK_UNINIT) unused.push({ start: blockBitmap, count: 1 });
-    if (flags & INODE_UNINIT) unused.push({ start: inodeBitmap, count: 1 });
-  }
-  for (const { start, count } of unused) claimed.remove(start, count);
-  return claimed.runs();
+export interface Exported {
+  /** The filesystem, or the log or the labels below it, failed the check. */
+  isDamaged: boolean;
+  /** Some of its structures could not be read, so the image holds the filesystem as fsck would repair it. */
+  isRepaired: boolean;
+  damagedFiles: DamagedFile[];
+  /** Losses that cannot be put down to a file. */
+  otherLosses: string[];
+  /** Where the image holds zeros, or a damaged copy, for what no drive could give. */
+  lostBytes: ByteRange[];
 }
 
-/** Everything that may hold data. In a damaged filesystem the bitmaps cannot say which blocks matter. */
-async function writtenRuns({ label, tiers, dcd, roster }: Volume): Promise<Run[]> {
-  const runs = runsOf(dcd?.pendingHomeBlocks() ?? []);
-  const drive = roster.members[0]?.device;
-  if (tiers) for await (const run of tiers.usedRuns()) runs.push(run);
-  else if (isOnFile(drive))
-    for (const { start, count } of drive.dataRuns(label.data)) runs.push({ start: start - label.data.start, count });
-  else runs.push({ start: 0, count: label.data.count });
-  return runs;
+interface Opened {
+  volume: Volume;
+  examination: Examination;
+  salvaged: Salvaged;
 }
 
-/** Returns the filesystem as a mount would leave it, and the blocks to copy. */
-async function recover(
-  volume: Volume,
-  examination: Examination,
-  machine: Machine,
-): Promise<{ source: BlockDevice; runs: Run[]; isDamaged: boolean }> {
-  const source = new Overlay(examination.replayed);
-  let isDamaged = true;
-  try {
-    await examination.replay();
-    await examination.check();
-    isDamaged = examination.findings.all.length > 0;
-  } catch (error) {
-    if (!(error instanceof Damage)) throw error;
-  }
-  if (!isDamaged && (await readSuperblock(source)).lastOrphan !== 0)
-    await (await openFilesystem(source, machine.environment, {})).close();
-  if (!isDamaged) await leaveOutHidden(source, volume, examination.survey as Survey);
-  const superblock = await readSuperblock(source);
-  if (isSuperblockSealed(superblock)) {
-    superblock.volumeName = volume.label.name;
-    sealSuperblock(superblock);
-    await source.write(0, superblock.data);
-  }
-  const runs = isDamaged
-    ? [
-        ...(await writtenRuns(volume)),
-        ...runsOf([...examination.journaledBlocks, ...examination.replayed.changed.keys()]),
-      ]
-    : meaningfulRuns(examination.survey as Survey, examination.journalRuns);
-  return { source, runs, isDamaged };
+/** What to copy. */
+interface Plan {
+  source: BlockDevice;
+  runs: Run[];
+  isRepaired: boolean;
+  beyondRepair?: string;
+}
+
+/** The filesystem as a mount would leave it. Damage stays for other tools to judge, unless there are gaps in it. */
+async function planFilesystem({ volume, examination, salvaged }: Opened, machine: Machine): Promise<Plan> {
+  const beyondRepair = await examineToTheEnd(examination);
+  const isSound = beyondRepair === undefined && examination.findings.all.length === 0;
+  const isRepaired = beyondRepair === undefined && !isSound && salvaged.unreadable.size > 0;
+  const source = new Overlay(isRepaired ? examination.workspace : examination.replayed, salvaged.blockCount);
+  const survey = examination.survey as Survey;
+  if (isRepaired) await writeBackups(source, survey.geometry, survey.superblock, survey.descriptorBlocks);
+  if ((isSound || isRepaired) && (await readSuperblock(source)).lastOrphan !== 0) await finishOrphans(source, machine);
+  if (isSound || isRepaired) await leaveOutHidden(source, volume, survey);
+  await nameFilesystem(source, volume.label.name);
+  if (isSound) return { source, runs: meaningfulRuns(survey, examination.journalRuns), isRepaired };
+
+  const overlays = [examination.replayed, source, ...(isRepaired ? [examination.workspace] : [])];
+  const changed = overlays.flatMap(({ changed }) => [...changed.keys()]).filter((block) => block < source.blockCount);
+  return {
+    source,
+    runs: [...(await writtenRuns(volume)), ...runsOf([...changed, ...examination.journaledBlocks])],
+    isRepaired,
+    beyondRepair,
+  };
+}
+
+async function finishOrphans(device: BlockDevice, { environment }: Machine): Promise<void> {
+  const filesystem = await openFilesystem(device, environment, {});
+  await filesystem.close();
+}
+
+async function nameFilesystem(device: BlockDevice, name: string): Promise<void> {
+  const superblock = await readSuperblock(device);
+  if (!isSuperblockSealed(superblock)) return;
+  superblock.volumeName = name;
+  sealSuperblock(superblock);
+  await device.write(0, superblock.data);
+}
+
+/** The copy has come upon every lost block that matters, so only now can the files be named. */
+async function listLosses({ volume, examination, salvaged }: Opened, plan: Plan): Promise<Exported> {
+  const lost = [...salvaged.unreadable];
+  const findings = examination.findings.withPaths();
+  const assess = () => assessLosses(volume, lost, expectDrives(volume.members, 'some'));
+  const damagedFiles =
+    lost.length > 0 && !volume.label.isRaw ? (await assess()).damagedFiles : damagedFilesOf(findings);
+  const unnamed = findings.filter(({ risk, path, ino }) => risk === 'lossy' && (path ?? ino) === undefined);
+  const lostBytes = byteRangesOf(lost);
+  const otherLosses = unnamed.map(({ what }) => what);
+  if (plan.beyondRepair) otherLosses.push(plan.beyondRepair);
+  if (volume.label.isRaw && lost.length > 0) otherLosses.push(`on the raw disk, ${describeRanges(lostBytes)}`);
+  const isDamaged = findings.length > 0 || plan.beyondRepair !== undefined;
+  return { isDamaged, isRepaired: plan.isRepaired, damagedFiles, otherLosses, lostBytes };
 }
 
 function createOutput(output: string): FileDevice {
@@ -95,12 +118,7 @@ function createOutput(output: string): FileDevice {
   return FileDevice.open(output, { readOnly: false });
 }
 
-/** Returns whether the filesystem was damaged. The image gets its name only once it is whole. */
-export async function exportImage(
-  drives: readonly Drive[],
-  output: string,
-  options: Machine & { force?: boolean; progress?: Progress },
-): Promise<{ isDamaged: boolean }> {
+function checkOutput(drives: readonly Drive[], output: string, options: { force?: boolean }): void {
   const existing = fs.statSync(output, { throwIfNoEntry: false });
   const isMember = ({ device }: Drive): boolean =>
     device instanceof FileDevice &&
@@ -110,28 +128,40 @@ export async function exportImage(
   if (existing && !existing.isFile()) throw new Refusal(`${output} is not a regular file; export to an image file`);
   if (existing && existing.size > 0 && !options.force)
     throw new Refusal(`${output} already exists; choose another name, or pass --force to replace it`);
+}
 
-  const rescue = { ...options, acceptsShort: true };
-  const { volume, examination } = await openForExamination(drives, rescue);
+/** The image gets its name only once it is whole. */
+async function writeImage({ source, runs }: Plan, output: string, progress: Progress | undefined): Promise<void> {
   const partial = `${output}.${process.pid}.partial`;
-  let image: FileDevice | undefined;
+  const image = createOutput(partial);
   try {
-    const raw = volume.label.isRaw && {
-      source: volume.device,
-      runs: await writtenRuns(volume),
-      isDamaged: examination.findings.all.length > 0,
-    };
-    const { source, runs, isDamaged } = raw || (await recover(volume, examination, options));
-    image = createOutput(partial);
     image.resize(source.blockCount);
-    await copyRuns(source, image, mergeRuns(runs), { skipsZeros: true, progress: options.progress });
+    await copyRuns(source, image, mergeRuns(runs), { skipsZeros: true, progress });
     await image.sync();
     fs.renameSync(partial, output);
     syncFolderOf(output);
-    return { isDamaged };
   } finally {
-    image?.close();
+    image.close();
     fs.rmSync(partial, { force: true });
+  }
+}
+
+export async function exportImage(
+  drives: readonly Drive[],
+  output: string,
+  options: Machine & { force?: boolean; progress?: Progress },
+): Promise<Exported> {
+  checkOutput(drives, output, options);
+  const rescue = { ...options, acceptsShort: true };
+  const opened = await openForExamination(drives, rescue, { needsDrives: 'some' });
+  const { volume, salvaged } = opened;
+  try {
+    const plan = volume.label.isRaw
+      ? { source: salvaged, runs: await writtenRuns(volume), isRepaired: false }
+      : await planFilesystem(opened, options);
+    await writeImage(plan, output, options.progress);
+    return await listLosses(opened, plan);
+  } finally {
     await volume.close();
   }
 }

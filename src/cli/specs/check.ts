@@ -1,5 +1,5 @@
 /** The commands that check a volume, or get its data out. */
-import { type CommandSpec, FSCK_CODES } from './spec.js';
+import { type CommandSpec, FSCK_CODES, JSON_OPTION } from './spec.js';
 import { RESCUE } from './upkeep.js';
 
 export const FSCK: CommandSpec = {
@@ -23,10 +23,11 @@ export const EXPORT: CommandSpec = {
   usage: 'export <VOLUME>',
   summary: 'Write the filesystem as a plain, sparse ext4 image',
   details:
-    'The volume stays untouched. One that crashed gives its recovered state, and one that is damaged gives all that it holds.',
+    'The volume stays untouched. One that crashed gives its recovered state, and one that is damaged gives all that can be read. If anything is missing from the image, it lists the files and exits with 4.',
   options: [
     ['-o, --output <EXT4_IMAGE>', 'the image to write (required)'],
     ['--force', 'replace the image if it exists'],
+    JSON_OPTION,
     ...RESCUE,
   ],
   examples: ['dcdfs export -o mail.ext4 mail.img'],
@@ -34,8 +35,8 @@ export const EXPORT: CommandSpec = {
 
 export const DEVICE_CHECK: CommandSpec = {
   usage: 'device-check <VOLUME|DIR>',
-  summary: 'Check the labels, log, ODSC area, flushzone and stripes',
+  summary: 'Read every sector that the volume depends on, and list the damaged files',
   details: FSCK_CODES,
-  options: [['--repair', 'repair what can be repaired'], ...RESCUE],
+  options: [['--repair', 'repair what can be repaired'], JSON_OPTION, ...RESCUE],
   examples: ['dcdfs device-check --repair a.img:b.img:c.img'],
 };
