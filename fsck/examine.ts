@@ -28,6 +28,7 @@ import { DirectoryScan } from './directory-scan.js';
 import { Findings } from './findings.js';
 import { InodeScan } from './inode-scan.js';
 import { checkJournal, locateJournal, makeJournal } from './journal.js';
+import { LostData } from './lost-data.js';
 import { checkOrphanList } from './orphans.js';
 import { checkReservedInodes } from './reserved-inodes.js';
 import { checkSuperblock } from './superblock.js';
@@ -38,8 +39,8 @@ const MAX_ROUNDS = 16;
 
 export interface ExamineOptions {
   findings?: Findings;
-  /** Blocks whose contents are known to be damaged. */
-  damagedBlocks?: readonly number[];
+  /** Blocks that are known to be lost, whose files are to be named. */
+  lostData?: LostData;
   /** The filesystem comes straight from Linux or e2fsprogs, which let the superblock's totals lag. */
   isFromLinux?: boolean;
   /** The blocks that an adopted volume keeps for itself. They count as in use, though no file has them. */
@@ -174,14 +175,14 @@ export class Examination {
   private async round({ isFirst }: { isFirst: boolean }, progress: Progress): Promise<void> {
     const survey = await this.startSurvey(this.workspace, this.findings);
     this.survey = survey;
-    const { damagedBlocks = [], hiddenRuns = [], isFromLinux = false } = this.options;
+    const { lostData = new LostData(), hiddenRuns = [], isFromLinux = false } = this.options;
     const doubtedGroups = await checkDescriptors(survey);
     for (const { start, count } of hiddenRuns) survey.claimMetadata(start, count);
     const journal = await checkJournal(survey);
     this.journalRuns = journal?.runs ?? [];
     if (!(await checkReservedInodes(survey))) return;
     await checkOrphanList(survey);
-    await new InodeScan(survey, doubtedGroups, isFirst ? damagedBlocks : []).run((done, total) =>
+    await new InodeScan(survey, doubtedGroups, isFirst ? lostData : new LostData()).run((done, total) =>
       progress(done * 60, total * 100),
     );
     if (!journal) await makeJournal(survey);

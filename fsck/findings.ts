@@ -3,6 +3,11 @@ import { printable } from '../src/base/text.js';
 /** `safe` repairs only recompute what follows from the rest. `lossy` ones leave a file without some of its data. */
 export type Risk = 'safe' | 'unsafe' | 'lossy';
 
+export interface ByteRange {
+  offset: number;
+  length: number;
+}
+
 export interface Finding {
   what: string;
   repair: string;
@@ -10,6 +15,8 @@ export interface Finding {
   ino?: number;
   /** Of the inode, or of the entry, that it is about. */
   path?: string;
+  /** The parts of the file that no drive can give. */
+  lostBytes?: ByteRange[];
 }
 
 export class Findings {
@@ -17,7 +24,7 @@ export class Findings {
   /** The inodes that findings are about, each with its path once a directory scan has met it. */
   readonly paths = new Map<number, string | undefined>();
 
-  add(risk: Risk, what: string, repair: string, about: Pick<Finding, 'ino' | 'path'> = {}): void {
+  add(risk: Risk, what: string, repair: string, about: Pick<Finding, 'ino' | 'path' | 'lostBytes'> = {}): void {
     this.all.push({ what, repair, risk, ...about });
     if (about.ino !== undefined && !this.paths.has(about.ino)) this.paths.set(about.ino, undefined);
   }

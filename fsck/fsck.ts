@@ -2,16 +2,20 @@
 
 import { Damage, Refusal } from '../src/base/errors.js';
 import { type Progress, plural } from '../src/base/text.js';
+import { Salvaged } from '../src/device/salvage.js';
 import { isSuperblockSealed, STATE_CLEAN } from '../src/ext4/superblock.js';
 import { writeBackups } from '../src/fs/backups.js';
 import { openFilesystem, readSuperblock } from '../src/fs/open.js';
 import { adoptedDriveOf } from '../src/volume/adopted-drive.js';
+import { expectDrives } from '../src/volume/answering.js';
 import type { Machine } from '../src/volume/host.js';
 import type { Drive } from '../src/volume/roster.js';
 import { Volume } from '../src/volume/volume.js';
 import { checkDeeds, mendDeeds } from './deeds.js';
 import { Examination } from './examine.js';
 import { type Finding, Findings } from './findings.js';
+import { rewriteUnreadable } from './losses.js';
+import { LostData } from './lost-data.js';
 import { checkLabels, ExitCode, type Outcome } from './outcome.js';
 import type { Survey } from './survey.js';
 
@@ -23,20 +27,19 @@ export interface FsckOptions extends Machine {
   progress?: Progress;
 }
 
-/** Opens a volume for reading only, past any damage in its log, and replays its journal in memory. */
+/** Opens a volume for reading only, past any damage in its log and any bad sector, and replays its journal in memory. */
 export async function openForExamination(
   drives: readonly Drive[],
   machine: Machine,
-): Promise<{ volume: Volume; examination: Examination }> {
+  { needsDrives = 'every' }: { needsDrives?: 'every' | 'some' } = {},
+): Promise<{ volume: Volume; examination: Examination; salvaged: Salvaged }> {
   const findings = new Findings();
   const damagedBlocks: number[] = [];
   const salvage = (what: string, blocks: number[]): void => {
     findings.add(
-      'lossy',
+      blocks.length > 0 ? 'unsafe' : 'lossy',
       what,
-      blocks.length > 0
-        ? 'keep them as they are'
-        : 'keep all that is sound; the latest writes to some files may be lost',
+      blocks.length > 0 ? 'mark them as lost' : 'keep all that is sound; the latest writes to some files may be lost',
     );
     for (const block of blocks) damagedBlocks.push(block);
   };
@@ -44,8 +47,9 @@ export async function openForExamination(
   checkLabels(volume.roster.members, findings);
   const adopted = adoptedDriveOf(volume.roster);
   if (adopted) await checkDeeds(adopted, findings);
-  const known = { findings, damagedBlocks, hiddenRuns: adopted?.hiddenRuns };
-  return { volume, examination: new Examination(volume.device, machine.environment, known) };
+  const salvaged = new Salvaged(volume.device, expectDrives(volume.members, needsDrives));
+  const known = { findings, lostData: new LostData(damagedBlocks), hiddenRuns: adopted?.hiddenRuns };
+  return { volume, salvaged, examination: new Examination(salvaged, machine.environment, known) };
 }
 
 /** Opens a volume to repair it. It stays marked as damaged until `work` has succeeded. */
@@ -85,7 +89,7 @@ async function usageLine({ workspace }: Examination): Promise<string> {
 }
 
 export async function fsck(drives: readonly Drive[], options: FsckOptions): Promise<Outcome> {
-  const { volume, examination } = await openForExamination(drives, options);
+  const { volume, examination, salvaged } = await openForExamination(drives, options);
   const { needsCheck, isRaw } = volume.label;
   const notes = volume.roster.absence ? [`${volume.roster.absence}; run dcdfs replace`] : [];
   try {
@@ -95,10 +99,11 @@ export async function fsck(drives: readonly Drive[], options: FsckOptions): Prom
     const { replayedBlocks } = examination;
     if (replayedBlocks > 0)
       notes.push(`the journal holds ${plural(replayedBlocks, 'block')} to replay, as is usual after a crash`);
-    if (!options.force && (await isMarkedClean(volume, examination))) {
+    if (!options.force && salvaged.unreadable.size === 0 && (await isMarkedClean(volume, examination))) {
       return { code: ExitCode.Clean, findings: [], summary: [...notes, `clean, ${await usageLine(examination)}`] };
     }
     await examination.check(options.progress);
+    await rewriteUnreadable(examination, salvaged.unreadable);
   } catch (error) {
     if (!(error instanceof Damage)) throw error;
     return {

@@ -22,6 +22,7 @@ import {
 } from '../src/ext4/inode.js';
 import { rebuildDirectory } from './directory-rebuild.js';
 import { checkFields, type Report } from './inode-fields.js';
+import type { LostData } from './lost-data.js';
 import { type Mapping, readMapping, smallMapping } from './mapping.js';
 import { remap } from './remap.js';
 import type { DirectoryRecord, Survey } from './survey.js';
@@ -66,8 +67,7 @@ export class InodeChecker {
   constructor(
     private readonly survey: Survey,
     private readonly xattrBlocks: XattrBlocks,
-    /** Blocks whose contents are known to be damaged. */
-    private readonly damagedBlocks: readonly number[],
+    private readonly lostData: LostData,
   ) {}
 
   /** Accepts a sealed inode that is plainly sound and needs no I/O. Any other is left for `check`, unchanged. */
@@ -79,11 +79,7 @@ export class InodeChecker {
         ? inode.links >= 2
         : type === FileType.Regular && ino !== ROOT_INODE && !mayBeDirectory(inode);
     const mapping =
-      isPlain &&
-      inode.xattrBlock === 0 &&
-      inode.links > 0 &&
-      this.damagedBlocks.length === 0 &&
-      smallMapping(survey, inode);
+      isPlain && inode.xattrBlock === 0 && inode.links > 0 && this.lostData.isEmpty && smallMapping(survey, inode);
     if (
       !mapping ||
       inode.sectors !== sectorsFor(inode, mapping) ||
@@ -196,10 +192,7 @@ export class InodeChecker {
       inode.xattrBlock = 0;
       inode.sectors = Math.max(0, inode.sectors - SECTORS_PER_BLOCK);
     }
-    const isHit = (block: number): boolean =>
-      mapping.extents.some(({ physical, count }) => block >= physical && block < physical + count);
-    if (this.damagedBlocks.some(isHit))
-      survey.findings.add('lossy', 'some of its data was damaged in the DCD log', 'keep that data as it is', { ino });
+    if (type !== FileType.Directory) this.lostData.report(survey.findings, ino, mapping.extents, inode.sizeBytes);
 
     const isDirectory = type === FileType.Directory && inode.links > 0;
     const { own, shared, sharesNodes } = this.claim(mapping);

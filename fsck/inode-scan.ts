@@ -21,6 +21,7 @@ import {
 } from '../src/ext4/inode.js';
 import { alignedBuffer } from '../src/os/memory.js';
 import { InodeChecker } from './inode-check.js';
+import type { LostData } from './lost-data.js';
 import type { Survey } from './survey.js';
 import { XattrBlocks } from './xattr-blocks.js';
 
@@ -56,10 +57,10 @@ export class InodeScan {
   constructor(
     private readonly survey: Survey,
     private readonly doubtedGroups: Set<number>,
-    damagedBlocks: readonly number[],
+    lostData: LostData,
   ) {
     this.xattrBlocks = new XattrBlocks(survey);
-    this.checker = new InodeChecker(survey, this.xattrBlocks, damagedBlocks);
+    this.checker = new InodeChecker(survey, this.xattrBlocks, lostData);
   }
 
   async run(progress: Progress): Promise<void> {

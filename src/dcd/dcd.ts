@@ -18,6 +18,7 @@ import { EvictionTimer } from './eviction-timer.js';
 import { logGeometry } from './format.js';
 import { Log } from './log.js';
 import { SlotState } from './log-map.js';
+import { type LossOptions, LostBlocks } from './lost-blocks.js';
 import { readMixed } from './mixed-read.js';
 import { LogRecovery, type Salvage } from './recovery.js';
 
@@ -29,7 +30,7 @@ export interface LazyOptions {
   mark(): () => Promise<boolean>;
 }
 
-export interface DcdOptions extends DestageOptions {
+export interface DcdOptions extends DestageOptions, LossOptions {
   seed: number;
   readOnly?: boolean;
   /** Make every ordering point a real sync. */
@@ -94,8 +95,10 @@ export class Dcd implements BlockDevice {
 
   static async open(logDevice: BlockDevice, home: BlockDevice, options: DcdOptions): Promise<Dcd> {
     const geometry = logGeometry(logDevice.blockCount, options.seed);
-    const { state, spareCopy } = await new LogRecovery(logDevice, geometry, home.blockCount, options.salvage).recover();
-    const log = new Log(logDevice, state, spareCopy);
+    const { state, spareCopy } = await new LogRecovery(logDevice, geometry, home.blockCount, options).recover();
+    const losses = new LostBlocks(logDevice, state.map, home, options);
+    if (options.salvage) await losses.survey(options.salvage, { givesUp: !options.readOnly });
+    const log = new Log(logDevice, state, spareCopy, losses);
     const dcd = new Dcd(log, logDevice, home, options);
     if (options.readOnly) log.fail(new Refusal('the volume is open for reading only'));
     else {
@@ -124,7 +127,13 @@ export class Dcd implements BlockDevice {
     return [...map.slotOf].filter(([, slot]) => map.state[slot] === SlotState.Pending).map(([block]) => block);
   }
 
+  /** The home blocks that the log has lost. Without the log they would show older contents. */
+  lostHomeBlocks(): number[] {
+    return [...this.log.map.lost];
+  }
+
   async read(block: number, into: Buffer): Promise<void> {
+    if (this.log.map.lost.size > 0) this.log.losses.expectNoneIn({ start: block, count: blocksIn(into) });
     if (this.log.map.pendingBlocks === 0) return this.home.read(block, into);
     const parts = this.log.map.locate({ start: block, count: blocksIn(into) });
     const logged = parts.filter(({ slot }) => slot !== undefined);

@@ -14,10 +14,11 @@ import {
   splitRun,
 } from '../base/blocks.js';
 import { blockHash } from '../base/crc.js';
-import { Damage, ignore, invariant } from '../base/errors.js';
+import { ignore, invariant } from '../base/errors.js';
 import type { Activity } from '../base/idle.js';
 import { protections } from '../base/protections.js';
 import type { BlockDevice } from '../device/block-device.js';
+import { isLostBlock } from '../device/salvage.js';
 import { alignedBuffer, withScratch } from '../os/memory.js';
 import type { Log } from './log.js';
 import { SlotState } from './log-map.js';
@@ -113,11 +114,11 @@ export class Destager {
   verify(): Promise<number[]> {
     return this.mutex.runExclusive(async () => {
       const { map } = this.log;
-      const damaged: number[] = [];
+      const damaged = [...map.lost];
       const isReadable = (slots: Run): Promise<boolean> =>
         withScratch(slots.count * BLOCK_BYTES, (into) => this.log.readFromDrive(slots, into)).then(
           () => true,
-          (error) => (error instanceof Damage ? false : Promise.reject(error)),
+          (error) => (isLostBlock(error) ? false : Promise.reject(error)),
         );
       const runs = map.pendingSegments().flatMap((segment) => runsOf(map.slotsIn(segment, SlotState.Pending)));
       // A failed log has records that only memory holds.
@@ -265,11 +266,21 @@ export class Destager {
         if (log.map.state[slot] !== SlotState.Pending) continue;
         const data = blockAt(memory, batch.size);
         data.set(blockAt(stored, slot - slots[0]));
-        if (log.map.isEscaped(slot) || blockHash(data) !== log.map.hash[slot])
-          await log.read({ start: slot, count: 1 }, data);
-        batch.set(log.map.homeBlock[slot], { slot, data });
+        const isReady = !log.map.isEscaped(slot) && blockHash(data) === log.map.hash[slot];
+        if (isReady || (await this.readOrGiveUp(slot, data))) batch.set(log.map.homeBlock[slot], { slot, data });
       }
     });
+  }
+
+  private async readOrGiveUp(slot: number, into: Buffer): Promise<boolean> {
+    try {
+      await this.log.read({ start: slot, count: 1 }, into);
+      return true;
+    } catch (error) {
+      if (!isLostBlock(error)) throw error;
+      await this.log.losses.giveUp(slot);
+      return false;
+    }
   }
 
   private writeHome(run: Run, batch: Batch): Promise<void> {

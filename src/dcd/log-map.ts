@@ -24,6 +24,8 @@ export interface Part extends Run {
 /** Where in the log the newest copy of each home block lies. */
 export class LogMap {
   readonly slotOf = new Map<number, number>();
+  /** Home blocks whose newest copy was in a slot that could not be read. */
+  readonly lost = new Set<number>();
   readonly homeBlock: Float64Array;
   readonly hash: Uint32Array;
   readonly kind: Uint8Array;
@@ -55,6 +57,7 @@ export class LogMap {
     const superseded = this.slotOf.get(homeBlock);
     if (superseded !== undefined && protections.isOn('one-logged-copy')) this.setState(superseded, SlotState.Dead);
     this.slotOf.set(homeBlock, slot);
+    this.lost.delete(homeBlock);
     this.homeBlock[slot] = homeBlock;
     this.hash[slot] = value;
     this.kind[slot] = kind;
@@ -64,10 +67,11 @@ export class LogMap {
   }
 
   holdsAny(run: Run): boolean {
-    return keysWithin(this.slotOf, run).length > 0;
+    return keysWithin(this.slotOf, run).length > 0 || keysWithin(this.lost, run).length > 0;
   }
 
   drop(run: Run): void {
+    for (const block of keysWithin(this.lost, run)) this.lost.delete(block);
     for (const block of keysWithin(this.slotOf, run)) this.forget(this.slotOf.get(block) as number);
   }
 

@@ -6,22 +6,16 @@ import createDebug from 'debug';
 import { all, InFlight, SharedRounds, Signal } from '../base/async.js';
 import { BLOCK_BYTES, blockAt, type Run } from '../base/blocks.js';
 import { blockHash, seal } from '../base/crc.js';
-import { Damage, invariant } from '../base/errors.js';
+import { invariant } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 import { type BlockDevice, mustEvict } from '../device/block-device.js';
+import { tryRead } from '../device/salvage.js';
 import { encodeAnchor, type LogState } from './anchor.js';
-import {
-  EntryKind,
-  entryAt,
-  type LogGeometry,
-  MAX_ENTRIES,
-  mismatches,
-  RECORD_MAGIC,
-  RecordHeader,
-  startsWithMagic,
-} from './format.js';
+import { addEcho, type Echo, echoOf, entryRoomBeside } from './echo.js';
+import { EntryKind, entryAt, type LogGeometry, RECORD_MAGIC, RecordHeader, startsWithMagic } from './format.js';
 import type { Head } from './head.js';
 import { type LogMap, SlotState } from './log-map.js';
+import { LostBlocks } from './lost-blocks.js';
 import { RecentSegments } from './recent-segments.js';
 
 const debug = createDebug('dcdfs:dcd');
@@ -48,6 +42,8 @@ export class Log {
   private readonly head: Head;
   private generation: number;
   private open: Buffered | undefined;
+  /** Of the last record that was closed. */
+  private echo: Echo | undefined;
   private unwrittenRecords = 0;
   private readonly recent: RecentSegments;
   private readonly writes = new InFlight();
@@ -59,6 +55,7 @@ export class Log {
     private readonly device: BlockDevice,
     state: LogState,
     private readonly spareCopy: number,
+    readonly losses = new LostBlocks(device, state.map),
   ) {
     this.map = state.map;
     this.geometry = state.map.geometry;
@@ -130,26 +127,16 @@ export class Log {
   /** Reads consecutive pending slots that the drive has been given, and checks them. */
   async readFromDrive(slots: Run, into: Buffer): Promise<void> {
     const kinds = this.map.kind.slice(slots.start, slots.start + slots.count);
-    const hashes = this.map.hash.slice(slots.start, slots.start + slots.count);
-    const block = this.geometry.firstSlotBlock + slots.start;
-    let isVerified = false;
-    const accept = (data: Buffer): boolean => {
-      const isGood = mismatches(data, hashes).length === 0;
-      isVerified ||= isGood;
-      return isGood;
-    };
-    await this.reads.track(this.device.read(block, into, accept));
-    const [bad] = isVerified ? [] : mismatches(into, hashes);
-    if (bad !== undefined) throw new Damage(`block ${block + bad} of the DCD log fails its checksum`);
+    await this.reads.track(this.losses.read(slots, into));
     restoreMagic(into, kinds);
   }
 
-  /** Reads a stretch of one segment as it is stored, unchecked. */
+  /** Reads a stretch of one segment as it is stored, unchecked. If the drive fails, it reads as zeros. */
   async readRaw(slots: Run, into: Buffer): Promise<void> {
     const recent = this.recent.find(slots);
     if (recent) return into.set(recent);
     this.stats.readBackBlocks += slots.count;
-    await this.device.read(this.geometry.firstSlotBlock + slots.start, into);
+    if (!(await tryRead(this.device, this.geometry.firstSlotBlock + slots.start, into))) into.fill(0);
   }
 
   /** Makes every record so far durable. */
@@ -191,6 +178,7 @@ export class Log {
     const freed = this.reclaimable();
     const destaged = [...map.slotOf.values()].filter((slot) => map.state[slot] === SlotState.Destaged);
     const snapshot = encodeAnchor({ generation: ++this.generation, closed, head, map }, freed);
+    const lostCount = map.lost.size;
     this.blocksSinceAnchor = 0;
 
     // All that the snapshot counts on must be durable first: superseding records, destaged blocks, the other copy.
@@ -198,9 +186,11 @@ export class Log {
     const homes = protections.isOn('home-before-anchor') ? [home] : [];
     await all([this, this.device, ...homes].map((device) => device.sync()));
     invariant(this.durableSequence >= lastSequence, 'an anchor names only durable records');
-    await this.device.write(this.spareCopy * this.geometry.anchorBlocks, snapshot);
-    await this.device.sync(mustEvict('anchor-before-reuse'));
-    await this.device.write((1 - this.spareCopy) * this.geometry.anchorBlocks, snapshot);
+    await this.losses.whileAnchoring(lostCount, async () => {
+      await this.device.write(this.spareCopy * this.geometry.anchorBlocks, snapshot);
+      await this.device.sync(mustEvict('anchor-before-reuse'));
+      await this.device.write((1 - this.spareCopy) * this.geometry.anchorBlocks, snapshot);
+    });
 
     await this.reads.settled();
     for (const slot of destaged) map.forget(slot);
@@ -240,7 +230,8 @@ export class Log {
     entry.homeBlock = homeBlock;
     entry.kind = kind;
     entry.value = value;
-    if (record.entryCount === MAX_ENTRIES || record.blockCount === this.head.roomBlocks) this.closeRecord();
+    if (record.entryCount === entryRoomBeside(this.echo) || record.blockCount === this.head.roomBlocks)
+      this.closeRecord();
   }
 
   /** A closed record is never touched again, however short it is: the next one starts after it. */
@@ -264,6 +255,8 @@ export class Log {
       entryCount,
       blockCount,
     });
+    if (this.echo) addEcho(buffer, this.echo);
+    this.echo = echoOf(buffer);
     seal(blockAt(buffer, 0), this.geometry.seed);
     this.head.pass(blockCount);
     this.stats.records++;

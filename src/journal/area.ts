@@ -1,5 +1,6 @@
 import { blockAt, blocksIn, type Run, sum } from '../base/blocks.js';
 import type { BlockDevice } from '../device/block-device.js';
+import { readWhatIsLeft } from '../device/salvage.js';
 
 /** The journal file's place on the device. Block 0 is its superblock, and the rest is a ring. */
 export class JournalArea {
@@ -27,6 +28,18 @@ export class JournalArea {
       await this.device.read(start, blockAt(into, done, count));
       done += count;
     }
+  }
+
+  /** Returns the blocks of `into` that cannot be read. */
+  async readWhatIsLeft(position: number, into: Buffer): Promise<number[]> {
+    const unreadable: number[] = [];
+    let done = 0;
+    for (const { start, count } of this.locate(position, blocksIn(into))) {
+      for (const block of await readWhatIsLeft(this.device, start, blockAt(into, done, count)))
+        unreadable.push(done + block - start);
+      done += count;
+    }
+    return unreadable;
   }
 
   async write(position: number, data: Buffer): Promise<void> {

@@ -2,6 +2,7 @@
 import { blockAt, blocksIn, keysWithin } from '../base/blocks.js';
 import { Damage, invariant } from '../base/errors.js';
 import { type Accept, type BlockDevice, readBlocks } from '../device/block-device.js';
+import { lostBlock } from '../device/salvage.js';
 import { isJournalSuperblockSound, JBD2_MAGIC, JournalSuperblockStruct } from '../ext4/jbd2.js';
 import { JournalReader } from '../ext4/jbd2-reader.js';
 import { JournalArea } from './area.js';
@@ -52,7 +53,9 @@ export function copyHome({ start, copies, position }: Replay, device: BlockDevic
   return RingWindow.with(area, start, async (window) => {
     for (const [target, copy] of inRingOrder) {
       invariant(target < device.blockCount, 'a replayed block lies in the filesystem');
-      await device.write(target, restoreMagic(await window.blockAt(copy.distance), copy));
+      const stored = await window.blockAt(copy.distance);
+      if (window.unreadable.has(copy.distance)) throw lostBlock(`the journal's copy of block ${target} cannot be read`);
+      await device.write(target, restoreMagic(stored, copy));
     }
   });
 }

@@ -6,6 +6,7 @@
  * | a commit block, and every block before it verifies  | committed          | replayed unless revoked |
  * | a break, and no commit block after it               | the end            | the rest is dropped     |
  * | a commit block after a bad block or a break         | damage             | refused, or salvaged    |
+ * | a break at a block that cannot be read              | perhaps damage     | refused, or salvaged    |
  *
  * Under Linux's `journal_async_commit` a commit block is not ordered after its own transaction. Then only the commit
  * block of a later one shows damage.
@@ -51,8 +52,11 @@ export class Scan {
     for (;;) {
       const transaction = await this.readTransaction();
       const goesOn = transaction ? await this.accept(transaction) : await this.skipDamage();
-      if (!goesOn) return this;
+      if (!goesOn) break;
     }
+    if (this.window.unreadable.has(this.distance))
+      this.report(`the journal cannot be read where transaction ${this.sequence} would go on, so that may be lost`);
+    return this;
   }
 
   /** Undefined if the ring breaks off before the commit block. */
@@ -81,7 +85,8 @@ export class Scan {
       const stored = await window.blockAt(distance);
       transaction.crc = reader.extendTransactionCrc(transaction.crc, stored);
       const isSound = reader.isCopySound(tag, stored, this.sequence) && tag.target < window.area.device.blockCount;
-      if (isSound) transaction.copies.set(tag.target, { distance, escaped: tag.escaped });
+      if (isSound && !window.unreadable.has(distance))
+        transaction.copies.set(tag.target, { distance, escaped: tag.escaped });
       else transaction.fault ??= `holds a damaged copy of block ${tag.target}`;
     }
   }

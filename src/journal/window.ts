@@ -6,6 +6,8 @@ const WINDOW_BLOCKS = 128;
 
 /** Reads a journal's ring in large requests, for a reader who goes through it from `start` on. */
 export class RingWindow {
+  /** By distance. Most of what is read ahead is never needed, so a bad sector is only noted. */
+  readonly unreadable = new Set<number>();
   private loadedDistance = -Infinity;
 
   private constructor(
@@ -30,7 +32,8 @@ export class RingWindow {
   async blockAt(distance: number): Promise<Buffer> {
     if (distance < this.loadedDistance || distance >= this.loadedDistance + WINDOW_BLOCKS) {
       this.loadedDistance = distance;
-      await this.area.read(this.positionOf(distance), this.buffer);
+      for (const index of await this.area.readWhatIsLeft(this.positionOf(distance), this.buffer))
+        this.unreadable.add(distance + index);
     }
     return blockAt(this.buffer, distance - this.loadedDistance);
   }

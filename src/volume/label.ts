@@ -42,6 +42,8 @@ export const LabelStruct = struct(512, {
   rebuilding: u8(56),
   /** The filesystem is of a kind that mkfs does not make, and that format 1 would call damaged. */
   hasOtherExt4: flag(57),
+  /** The log's anchors may list lost blocks. */
+  hasLostBlocks: flag(58),
   /** All that the log devices held has gone home, so the volume can lose them and nothing else. */
   isLogEmpty: flag(60),
   hasSecondLogDevice: flag(61),
@@ -86,6 +88,7 @@ interface Feature {
  */
 const FEATURES: Feature[] = [
   { bit: 0, name: 'other-ext4', isHeld: (label) => label.hasOtherExt4 },
+  { bit: 1, name: 'lost-blocks', isHeld: (label) => label.hasLostBlocks },
   { bit: 2, name: 'mirrored-log', isHeld: (label) => label.hasSecondLogDevice },
 ];
 

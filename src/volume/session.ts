@@ -1,6 +1,6 @@
 /** A filesystem on an open volume. */
 
-import { isBug, messageOf } from '../base/errors.js';
+import { DeviceError, isBug, messageOf } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 import { Overlay } from '../device/overlay.js';
 import type { Filesystem } from '../fs/filesystem.js';
@@ -66,6 +66,7 @@ export async function openSession(drives: readonly Drive[], options: SessionOpti
     fs?.abandon();
     volume.noteFailure(error);
     await volume.abandon();
+    if (error instanceof DeviceError) error.message += '; for a bad sector, run fsck.dcdfs -fy';
     throw error;
   }
   const opened = fs;

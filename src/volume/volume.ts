@@ -8,9 +8,11 @@ import { protections } from '../base/protections.js';
 import { Dcd } from '../dcd/dcd.js';
 import type { DestagePolicy } from '../dcd/policies.js';
 import { type BlockDevice, foreground, slice } from '../device/block-device.js';
+import { Gate } from '../device/gate.js';
 import { Odsc } from '../odsc/odsc.js';
 import { Mirror } from '../tiers/mirror.js';
 import { type TierLayout, Tiers } from '../tiers/tiers.js';
+import { expectDrives } from './answering.js';
 import { type DiscreetMode, discreetModeOf, lazyOptionsOf } from './discreet.js';
 import { copyCurrentMirrors, verifyStripes, withCurrentMirrors } from './forced.js';
 import type { Machine } from './host.js';
@@ -54,6 +56,9 @@ export function logDeviceOf({ shared, list, logSet }: Members, tiers: Tiers | un
 export class Volume {
   /** The top of the stack. */
   device!: BlockDevice;
+  gate!: Gate;
+  /** The stack below the caches, for checks that must reach the real blocks. It is not to be written to. */
+  uncached!: BlockDevice;
   tiers: Tiers | undefined;
   dcd: Dcd | undefined;
   readAhead: ReadAhead | undefined;
@@ -139,6 +144,10 @@ export class Volume {
     }
   }
 
+  get environment(): Machine['environment'] {
+    return this.options.environment;
+  }
+
   get label(): SharedFields {
     return this.members.shared;
   }
@@ -170,7 +179,8 @@ export class Volume {
       if (hasLogDevice && protections.isOn('empty-log-device')) await this.dcd?.drain();
       await (this.dcd ? this.dcd.close() : this.device.sync());
       await this.tiers?.close();
-      await this.members.release({ isLogEmpty: hasLogDevice && !this.dcd?.stats.pendingBlocks });
+      const holdsBlocks = this.label.hasLostBlocks || Boolean(this.dcd?.stats.pendingBlocks);
+      await this.members.release({ isLogEmpty: hasLogDevice && !holdsBlocks });
     } finally {
       await this.abandon();
     }
@@ -210,11 +220,18 @@ export class Volume {
       syncIsCostly,
       lazy: this.discreetMode === 'lazy' ? lazyOptionsOf(members, layout?.geometry.logDrives, options) : undefined,
       salvage: options.salvage,
+      report: options.report,
+      confirmLoss: expectDrives(members, readOnly ? 'some' : 'every'),
+      recordLosses: async (holds: { hasLostBlocks: boolean }): Promise<void> => {
+        if (holds.hasLostBlocks !== members.shared.hasLostBlocks) await members.update(holds);
+      },
     };
     const logDevice = logDeviceOf(members, this.tiers);
     this.dcd = logDevice && (await Dcd.open(logDevice, home, dcdOptions));
-    if (this.dcd && options.noDcd && !readOnly) {
-      await this.dcd.drain();
+    if (options.noDcd && !readOnly) await this.dcd?.drain();
+    if (options.noDcd && members.shared.hasLostBlocks) {
+      options.report?.('the DCD log stays in use until the files that it has lost are restored or deleted');
+    } else if (this.dcd && options.noDcd && !readOnly) {
       await this.dcd.close();
       this.dcd = undefined;
     }
@@ -226,7 +243,9 @@ export class Volume {
     const sessions = { session: label.session, trustedSession: endedCleanly ? before.session : undefined };
     if (!options.noOdsc)
       this.odsc = await Odsc.open(below, slice(members.present[0].device, label.odsc), { ...common, ...sessions });
-    this.device = foreground(this.odsc ?? below, activity);
+    this.uncached = this.dcd ?? home;
+    this.gate = new Gate(foreground(this.odsc ?? below, activity));
+    this.device = this.gate;
     if (this.tiers && !readOnly)
       this.rebuilder = new Rebuilder(members, this.tiers, options.environment, options.report ?? ignore);
   }

@@ -9,6 +9,7 @@ import { describeFinding } from '../../fsck/findings.js';
 import { overlaps } from '../../src/base/blocks.js';
 import { blockHash } from '../../src/base/crc.js';
 import { Damage, isBug, messageOf, publishIfBug } from '../../src/base/errors.js';
+import { isLostBlock } from '../../src/device/salvage.js';
 import { Random } from '../../src/sim/random.js';
 import { exportImage } from '../../src/upkeep/export.js';
 import { flushzoneOf, NO_MEMBER } from '../../src/volume/label.js';
@@ -27,7 +28,7 @@ class Harm {
 /** A failure is of one of four kinds: `lost`, `damage`, `refused` (the volume would not open or be read), and `bug`. */
 function describeFailure(error) {
   if (error instanceof Harm) return error.text;
-  if (error instanceof Damage) return `damage: ${error.message}`;
+  if (error instanceof Damage || isLostBlock(error)) return `damage: ${error.message}`;
   return `refused: ${messageOf(error)}`;
 }
 

@@ -2,12 +2,13 @@ import { expect } from 'chai';
 import fc from 'fast-check';
 import { newBlocks, range } from '../../src/base/blocks.js';
 import { sleep } from '../../src/base/environment.js';
-import { Damage } from '../../src/base/errors.js';
+import { codeOf, Damage } from '../../src/base/errors.js';
 import { Activity } from '../../src/base/idle.js';
 import { Dcd } from '../../src/dcd/dcd.js';
 import { RECORD_MAGIC } from '../../src/dcd/format.js';
 import { DESTAGE_POLICIES } from '../../src/dcd/policies.js';
 import { foreground, readBlocks, slice } from '../../src/device/block-device.js';
+import { isLostBlock } from '../../src/device/salvage.js';
 import { seededEnvironment } from '../../src/sim/clocks.js';
 import { SimulatedDrive } from '../../src/sim/drive.js';
 import { MemoryMedium } from '../../src/sim/medium.js';
@@ -22,7 +23,7 @@ describe('the DCD log', () => {
   const EITHER = /: a synced write is lost|: a write is lost, and one ordered after it is not/;
 
   itHolds('keeps what was synced, and the order of the rest, at every power cut', randomCrashes, [
-    { without: 'records-apart', harm: /: damage: (record|block) \d+ of the DCD log/ },
+    { without: 'records-apart', harm: /: damage: (record \d+ of the DCD log|block \d+ is lost)/ },
     { without: 'durable-before-destage', harm: REORDERED },
     { without: 'durable-before-destage', stoppedBy: 'only durable records are destaged' },
     { without: 'home-before-anchor', harm: LOST },
@@ -38,7 +39,7 @@ describe('the DCD log', () => {
   itHolds('keeps the order of all writes, and the older ones, in lazy mode on drives that lie', lazyCrashes, [
     {
       without: 'flushed-is-not-durable',
-      harm: /: damage: record \d+ of the DCD log|, and one ordered after it is not/,
+      harm: /: damage: (record \d+ of the DCD log|block \d+ is lost)|, and one ordered after it is not/,
     },
     { without: 'evict-on-timer', harm: LOST },
     { without: 'durable-before-destage', harm: REORDERED },
@@ -63,9 +64,11 @@ describe('the DCD log', () => {
     }
   };
   const damageAsHarm = (scenario) => () =>
-    scenario().catch((error) => (error instanceof Damage ? `damage: ${error.message}` : Promise.reject(error)));
+    scenario().catch((error) =>
+      error instanceof Damage || isLostBlock(error) ? `damage: ${error.message}` : Promise.reject(error),
+    );
   itHolds('reuses its space in lazy mode only once the anchor is evicted', damageAsHarm(reusesLog), [
-    { without: 'anchor-before-reuse', harm: /^damage: (block \d+ of the DCD log fails its checksum|both anchors)/ },
+    { without: 'anchor-before-reuse', harm: /^damage: (block \d+ is lost|both anchors)/ },
   ]);
 
   itHolds('never revives records from beyond an earlier break', crashTwice, [
@@ -225,26 +228,32 @@ describe('the DCD log', () => {
     });
   }
 
-  for (const [part, offset] of [
-    ['header', 0],
-    ['payload', 1],
-  ]) {
-    it(`reports a damaged ${part} with durable records after it, and can salvage those`, async () => {
-      const bench = await Bench.open();
-      for (const block of range(5)) await bench.dcd.write(block, stamped(block + 1)).then(() => bench.dcd.sync());
-      const headers = [...bench.drives[0].medium.blocks].filter(([, data]) => data.subarray(0, 8).equals(RECORD_MAGIC));
-      bench.drives[0].flipBit(headers[1][0] + offset, 3000);
-      const error = await failureOf(Bench.open(bench.crashImage()));
-      expect(error)
-        .to.be.instanceOf(Damage)
-        .and.have.property('message')
-        .that.matches(/record 2 of the DCD log, at its block \d+/);
-
-      const { dcd } = await Bench.open(bench.crashImage(), { salvage: () => {} });
-      const stamps = await Promise.all(range(5).map(async (block) => (await readBlocks(dcd, block)).readUInt32LE()));
-      expect(stamps).to.deep.equal([1, offset === 0 ? 0 : 2, 3, 4, 5]);
-    });
+  /** Five records of one block each, with a bit flipped in some blocks, counted from the second header. */
+  async function damagedAt(...offsets) {
+    const bench = await Bench.open();
+    for (const block of range(5)) await bench.dcd.write(block, stamped(block + 1)).then(() => bench.dcd.sync());
+    const headers = [...bench.drives[0].medium.blocks].filter(([, data]) => data.subarray(0, 8).equals(RECORD_MAGIC));
+    for (const offset of offsets) bench.drives[0].flipBit(headers[1][0] + offset, 3000);
+    return bench.crashImage();
   }
+  const stampsOf = ({ dcd }) =>
+    Promise.all(range(5).map((block) => readBlocks(dcd, block).then((data) => data.readUInt32LE(), codeOf)));
+
+  it('loses nothing with a damaged header, and only that block with a damaged payload', async () => {
+    expect(await stampsOf(await Bench.open(await damagedAt(0)))).to.deep.equal([1, 2, 3, 4, 5]);
+    for (const offsets of [[1], [0, 1]])
+      expect(await stampsOf(await Bench.open(await damagedAt(...offsets)))).to.deep.equal([1, 'lost-block', 3, 4, 5]);
+  });
+
+  it('reports two damaged headers in a row with durable records after them, and can salvage those', async () => {
+    expect(await failureOf(Bench.open(await damagedAt(0, 2))))
+      .to.be.instanceOf(Damage)
+      .and.have.property('message')
+      .that.matches(/record 2 of the DCD log, at its block \d+/);
+    expect(await stampsOf(await Bench.open(await damagedAt(0, 2), { salvage: () => {} }))).to.deep.equal([
+      1, 0, 0, 4, 5,
+    ]);
+  });
 
   it('salvages its records when both anchors are lost', async () => {
     const bench = await Bench.open();

@@ -7,6 +7,7 @@ import { Dcd } from '../../src/dcd/dcd.js';
 import { EntryKind, entryAt, RECORD_MAGIC, RecordHeader } from '../../src/dcd/format.js';
 import { DESTAGE_POLICIES } from '../../src/dcd/policies.js';
 import { foreground, readBlocks, slice } from '../../src/device/block-device.js';
+import { isLostBlock } from '../../src/device/salvage.js';
 import { seededEnvironment } from '../../src/sim/clocks.js';
 import { SimulatedDrive } from '../../src/sim/drive.js';
 import { MemoryMedium } from '../../src/sim/medium.js';
@@ -152,7 +153,7 @@ async function randomRun(seed, lazy) {
 export async function randomCrashes({ lazy }) {
   for (const run of range(36)) {
     const fault = await randomRun(1000 * SEED + run, lazy).catch((error) => {
-      if (!(error instanceof Damage)) throw error;
+      if (!(error instanceof Damage || isLostBlock(error))) throw error;
       return `seed ${1000 * SEED + run}: damage: ${error.message}`;
     });
     if (fault) return fault;
@@ -167,7 +168,7 @@ export async function crashTwice() {
   await first.dcd.sync();
   const media = first.crashImage();
   const [lost] = [...media[0].blocks].find(([, data]) => data.subarray(0, 8).equals(RECORD_MAGIC));
-  media[0].erase(lost, 1);
+  media[0].erase(lost, 2);
 
   const second = await Bench.open(media);
   await second.dcd.write(50, stamped(2, 7));
