@@ -1,7 +1,18 @@
-/** npm run crash [-- single|arrays]: the whole crash campaign. */
+/** npm run crash [-- single|arrays|lazy|mishaps]: the whole crash campaign. */
 import { range } from '../../src/base/blocks.js';
 import { Tally } from '../crash/harness.js';
-import { ARRAY_CONFIGS, CONFIGS, configOf, runRandom, runRebuild, runSequence, SEQUENCES } from '../crash/workloads.js';
+import { runMishaps } from '../crash/mishaps.js';
+import {
+  ARRAY_CONFIGS,
+  CONFIGS,
+  configOf,
+  LAZY_ARRAY_CONFIGS,
+  LAZY_CONFIGS,
+  runRandom,
+  runRebuild,
+  runSequence,
+  SEQUENCES,
+} from '../crash/workloads.js';
 import { SEED } from '../support/seed.js';
 import { runJobs } from './parallel.js';
 
@@ -14,10 +25,10 @@ const job = (group, work) => async () => {
   return { ...tally, group, checked: undefined };
 };
 
-/** Every sequence runs in every setting. Where the fsyncs fall differs from one setting to the next. */
-const sequences = (config, index) =>
+/** Every sequence runs in every setting, or they are shared among `every` settings. Where the fsyncs fall differs from one setting to the next. */
+const sequences = (config, index, { every = 1 } = {}) =>
   job(config.name, async (tally) => {
-    for (const [at, kinds] of SEQUENCES.entries())
+    for (const [at, kinds] of SEQUENCES.filter((_, at) => at % every === index % every).entries())
       await runSequence(config, tally, kinds, (index + Math.floor(index / 4) + at) % 4, {
         ...OPTIONS,
         cutsPerWrite: 2,
@@ -29,9 +40,16 @@ const contrasts = [
   configOf('discreet', 'ordered', 'dcd', { workload: { count: 1, blocksEach: 2 } }),
 ];
 
+const ARRAY_OPTIONS = { ...OPTIONS, recoveryShare: 0.002 };
+const onArray = (config) =>
+  seeds(1).flatMap((seed) => [
+    job(config.name, (tally) => runRandom(config, tally, seed, { ...ARRAY_OPTIONS, operations: 30, mounts: 2 })),
+    job(config.name, (tally) => runRebuild(config, tally, seed, ARRAY_OPTIONS)),
+  ]);
+
 const PARTS = {
   single: [
-    ...CONFIGS.map(sequences),
+    ...CONFIGS.map((config, index) => sequences(config, index)),
     ...CONFIGS.flatMap((config) =>
       seeds(4).map((seed) =>
         job(config.name, (tally) => runRandom(config, tally, seed, { ...OPTIONS, operations: 90 })),
@@ -41,13 +59,26 @@ const PARTS = {
       job(`contrast: ${config.name}`, (tally) => runRandom(config, tally, SEED, { recoveryShare: 0 })),
     ),
   ],
-  arrays: ARRAY_CONFIGS.flatMap((config) =>
-    seeds(1).flatMap((seed) => [
-      job(config.name, (tally) =>
-        runRandom(config, tally, seed, { ...OPTIONS, recoveryShare: 0.002, operations: 30, mounts: 2 }),
+  arrays: ARRAY_CONFIGS.flatMap(onArray),
+  lazy: [
+    ...LAZY_CONFIGS.flatMap((config, index) => [
+      sequences(config, index, { every: 4 }),
+      ...seeds(2).map((seed) =>
+        job(config.name, (tally) => runRandom(config, tally, seed, { ...OPTIONS, operations: 60, mounts: 2 })),
       ),
-      job(config.name, (tally) => runRebuild(config, tally, seed, { ...OPTIONS, recoveryShare: 0.002 })),
     ]),
+    ...LAZY_ARRAY_CONFIGS.flatMap(onArray),
+  ],
+  mishaps: [
+    configOf('honest'),
+    configOf('discreet', 'journal', 'nodcd'),
+    LAZY_CONFIGS[0],
+    ...ARRAY_CONFIGS,
+    LAZY_ARRAY_CONFIGS[0],
+  ].map((config) =>
+    job(`mishaps: ${config.name}`, async (tally) => {
+      for (const seed of seeds(12)) await runMishaps(config, tally, seed, { cutShare: 0.1, recoveryShare: 0.002 });
+    }),
   ),
 };
 const chosen = process.argv[2] ? [process.argv[2]] : Object.keys(PARTS);

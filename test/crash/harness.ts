@@ -162,7 +162,8 @@ export class Harness {
 
     const rig = cut.rig.successor(cut.media, { ...config.drive, timed: false }, random.below(2 ** 31));
     const again = [];
-    const losesDrive = rig.label.raid > 0 && !config.replaces && !isInRecovery && random.chance(0.5);
+    const losesDrive =
+      rig.label.raid > 0 && !config.replaces && !config.hasMishaps && !isInRecovery && random.chance(0.5);
     const gone = losesDrive ? random.below(rig.drives.length) : cut.gone;
     if (!isInRecovery && random.chance(this.recoveryShare)) {
       for (const drive of rig.drives)
@@ -170,7 +171,9 @@ export class Harness {
     }
     try {
       if (random.chance(this.e2fsckShare)) await this.checkWithE2fsck(rig.reboot());
-      await (rig.label.raid > 0 ? this.checkArray(rig, cut.expected, gone) : this.check(rig, rig.named, cut.expected));
+      if (config.hasMishaps) await this.check(rig, rig.named, cut.expected, { degraded: true });
+      else if (rig.label.raid > 0) await this.checkArray(rig, cut.expected, gone);
+      else await this.check(rig, rig.named, cut.expected);
     } catch (error) {
       if (error instanceof Harm || !isBug(error)) tally.failures.push(`${this.name}: ${describeFailure(error)}`);
       else publishIfBug(error);

@@ -165,7 +165,10 @@ export async function runSequence(config, tally, kinds, syncs, options) {
 
 const PATHS = ['/a', '/b', '/c', '/d', '/d/a', '/d/b', '/e', '/e/a', '/d/e', '/d/e/a'];
 
-function randomOperation(random, compressible) {
+/** Half of the syncs are of everything. */
+export const randomSyncPath = (random) => (random.chance(0.5) ? random.pick(PATHS) : undefined);
+
+export function randomOperation(random, { compressible }) {
   const kind = random.pick([
     'create',
     'create',
@@ -264,9 +267,9 @@ export async function runRandom(config, tally, seed, { operations = 40, mounts =
 
   const write = async (paths, { volume }, model) => {
     for (let done = 0; done < operations / models.length; step++) {
-      done += Number(await harness.perform(model, paths, randomOperation(random, isArray)));
+      done += Number(await harness.perform(model, paths, randomOperation(random, { compressible: isArray })));
       if (random.chance(0.2)) {
-        await harness.sync(model, paths, random.chance(0.5) ? random.pick(PATHS) : undefined);
+        await harness.sync(model, paths, randomSyncPath(random));
         cut();
       }
       if (random.chance(0.03)) await rig.sleep(random.pick([3, 200, 2500])).then(() => cut());
@@ -295,7 +298,8 @@ export async function runRebuild(config, tally, seed, options) {
   const whole = await Rig.format(config.shape, config.drive, seed);
   const model = new Model('/w');
   const perform = async (paths, count) => {
-    for (let done = 0; done < count; ) done += Number(await model.perform(paths, randomOperation(random, true)));
+    for (let done = 0; done < count; )
+      done += Number(await model.perform(paths, randomOperation(random, { compressible: true })));
   };
   await whole.with(async (paths, { volume }) => {
     await paths.mkdir('/w');

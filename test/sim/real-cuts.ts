@@ -1,5 +1,6 @@
 /** Power cuts through real mounts on `dcdfs sim`. */
 import { createHash } from 'node:crypto';
+import { range } from '../../src/base/blocks.js';
 import { ask, findMount } from '../../src/daemon/control.js';
 import { Random } from '../../src/sim/random.js';
 import { contentsOf } from '../support/contents.js';
@@ -14,6 +15,14 @@ const dcdfs = (options) => ({
 });
 const MKFS_EXT4 = 'mkfs.ext4 -qF -b 4096 -E lazy_itable_init=0,lazy_journal_init=0,nodiscard';
 
+const ext4OnDisk = (options) => ({
+  make: `mkfs.dcdfs --force --raw --size 256M --flush 1x2560K v.img; dcdfs disk v.img raw; ${MKFS_EXT4} raw/disk; dcdfs unmount raw`,
+  mount: `dcdfs disk -o ${options} sim/disk raw; mount -o loop raw/disk m`,
+  unmount: 'umount m; until ! losetup -j raw/disk | grep -q .; do sleep 0.05; done; dcdfs unmount raw',
+  recover: 'dcdfs disk v.img raw; mount -o loop raw/disk m',
+  check: 'umount m; e2fsck -fn raw/disk; dcdfs unmount raw',
+});
+
 export const STACKS = {
   'dcdfs -o discreet': dcdfs('discreet'),
   'dcdfs without discreet': dcdfs('nodiscreet'),
@@ -24,16 +33,14 @@ export const STACKS = {
     recover: 'mount -o loop v.img m',
     check: 'umount m; e2fsck -fn v.img',
   },
-  'kernel ext4 on dcdfs disk -o discreet': {
-    make: `mkfs.dcdfs --force --raw --size 256M --flush 1x2560K v.img; dcdfs disk v.img raw; ${MKFS_EXT4} raw/disk; dcdfs unmount raw`,
-    mount: 'dcdfs disk -o discreet sim/disk raw; mount -o loop raw/disk m',
-    unmount: 'umount m; until ! losetup -j raw/disk | grep -q .; do sleep 0.05; done; dcdfs unmount raw',
-    recover: 'dcdfs disk v.img raw; mount -o loop raw/disk m',
-    check: 'umount m; e2fsck -fn raw/disk; dcdfs unmount raw',
-  },
+  'kernel ext4 on dcdfs disk -o discreet': ext4OnDisk('discreet'),
+  'kernel ext4 on dcdfs disk -o discreet=lazy': { ...ext4OnDisk('discreet=lazy,commit=0.1'), losesTail: true },
 };
 
-/** Returns whether the filesystem mounts, holds every synced file, and passes its checker. */
+/**
+ * Returns whether the filesystem mounts, holds every synced file, and passes its checker. A stack that `losesTail` must
+ * hold the files up to one, which may be unfinished, and none after it.
+ */
 export async function survivesCut(stack, seed) {
   const box = new Sandbox().open();
   try {
@@ -47,8 +54,9 @@ export async function survivesCut(stack, seed) {
     await until(() => box.try('dcdfs unmount sim').status === 0, 'the drive is free');
 
     if (box.try(stack.recover).status !== 0) return false;
-    const synced = writer.output.trim().split('\n').map(Number);
-    const found = box.try(`cd m; sha1sum ${synced.map((index) => `f${index}`).join(' ')}`).stdout;
+    const present = Number(box.try('find m -name "f*" | wc -l').stdout);
+    const synced = stack.losesTail ? range(Math.max(0, present - 1)) : writer.output.trim().split('\n').map(Number);
+    const found = box.try(`cd m; echo ${synced.map((index) => `f${index}`).join(' ')} | xargs -r sha1sum`).stdout;
     const expected = synced
       .map((index) => `${createHash('sha1').update(contentsOf(index)).digest('hex')}  f${index}\n`)
       .join('');
