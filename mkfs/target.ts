@@ -10,7 +10,7 @@ import { writeZeros } from '../src/device/block-device.js';
 import { FileDevice } from '../src/device/file-device.js';
 import { copyingHostOf, forbidCopying, freeBytesOnHost } from '../src/os/copy-on-write.js';
 import { isFullyAllocated, sizeOfFile, syncFilesystem, syncFolderOf } from '../src/os/storage.js';
-import { lock } from '../src/volume/files.js';
+import { lock } from '../src/volume/drive-lock.js';
 import { LEAD_BLOCKS } from '../src/volume/layout.js';
 import { refuseSecondPath } from '../src/volume/second-path.js';
 

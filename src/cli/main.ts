@@ -1,7 +1,6 @@
 /** Runs one of the four programs, and turns any failure into one line and an exit code. */
 import { CommanderError } from 'commander';
 import { describeFailure } from '../base/errors.js';
-import { printable } from '../base/text.js';
 import { buildProgram, type ProgramName } from './program.js';
 import { COMMANDS } from './reference.js';
 import { complain, UsageError } from './terminal.js';
@@ -14,6 +13,13 @@ const isMountFuseCall = (args: string[]): boolean =>
   !COMMANDS.some(({ usage }) => usage.split(' ')[0] === args[0]) &&
   args[1].startsWith('/');
 
+/** Undefined where commander has printed the help or the version itself. Its hint joins the same line. */
+function describeMisuse({ code, message }: CommanderError): string | undefined {
+  if (['commander.help', 'commander.helpDisplayed', 'commander.version'].includes(code)) return undefined;
+  const cause = message.replace(/^error: /, '');
+  return cause.replace(/\n\((.*)\)$/, (_, hint) => `; ${hint[0].toLowerCase()}${hint.slice(1)}`);
+}
+
 export async function main(name: ProgramName, args: string[]): Promise<void> {
   const { program, exitCodes } = buildProgram(name === 'dcdfs' && isMountFuseCall(args) ? 'mount' : name);
   process.stdout.on('error', () => process.exit(process.exitCode ?? 0));
@@ -21,18 +27,10 @@ export async function main(name: ProgramName, args: string[]): Promise<void> {
     await program.parseAsync(args, { from: 'user' });
   } catch (error) {
     const isUsage = error instanceof CommanderError || error instanceof UsageError;
-    if (!(error instanceof CommanderError)) complain(describeFailure(error));
-    else if (!['commander.help', 'commander.helpDisplayed', 'commander.version'].includes(error.code)) {
-      complain(
-        printable(
-          error.message
-            .replace(/^error: /, '')
-            .replace(/\n\((.*)\)$/, (_, hint) => `; ${hint[0].toLowerCase()}${hint.slice(1)}`),
-        ),
-      );
-    }
-    process.exitCode =
-      error instanceof CommanderError && error.exitCode === 0 ? 0 : exitCodes()[isUsage ? 'usage' : 'failure'];
+    const isSuccess = error instanceof CommanderError && error.exitCode === 0;
+    const complaint = error instanceof CommanderError ? describeMisuse(error) : describeFailure(error);
+    if (complaint) complain(complaint);
+    process.exitCode = isSuccess ? 0 : exitCodes()[isUsage ? 'usage' : 'failure'];
   }
   // A foreground daemon's libraries may hold threads that would keep the process alive.
   process.stdout.write('', () => process.exit());

@@ -19,10 +19,10 @@ export class ControlServer {
   private readonly server = net.createServer((socket) => this.serve(socket));
   private readonly answers = new Set<Promise<void>>();
 
-  private constructor(private readonly commands: Commands) {}
+  private constructor(private readonly commands: () => Commands) {}
 
   /** The kernel reuses a mount's device number at once, so the name also holds the process id, and the volume's UUID. */
-  static async listen(mount: MountEntry, commands: Commands, uuid = 'none'): Promise<ControlServer> {
+  static async listen(mount: MountEntry, commands: () => Commands, uuid = 'none'): Promise<ControlServer> {
     const folder = await makePrivateFolder();
     for (const stale of socketsOf(mount, ownUid())) fs.rmSync(stale, { force: true });
     const control = new ControlServer(commands);
@@ -63,8 +63,9 @@ export class ControlServer {
     let reply: object;
     try {
       const { command, argument } = JSON.parse(line);
-      if (!Object.hasOwn(this.commands, command)) throw new Refusal(`this mount cannot do '${command}'`);
-      reply = { result: await this.commands[command](argument as never, progress) };
+      const commands = this.commands();
+      if (!Object.hasOwn(commands, command)) throw new Refusal(`this mount cannot do '${command}'`);
+      reply = { result: await commands[command](argument as never, progress) };
     } catch (error) {
       reply = { error: messageOf(error), code: codeOf(error) };
     }

@@ -21,8 +21,11 @@ export async function runJob(job: Job, onMounted: (target: string) => void, repo
   else {
     const options = (await import('./options.js')).parseMountOptions(job.options, job);
     options.isForMount8 = job.isForMount8;
-    const { diskService, filesystemService } = await import('./volume-services.js');
-    open = () => (job.kind === 'disk' ? diskService : filesystemService)(job.source, options, report);
+    const service =
+      job.kind === 'disk'
+        ? (await import('./disk-service.js')).diskService
+        : (await import('./filesystem-service.js')).filesystemService;
+    open = () => service(job.source, options, report);
   }
   const target = checkMountPoint(job.directory);
   await serve(target, open, () => onMounted(target), report);

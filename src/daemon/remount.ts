@@ -1,6 +1,6 @@
 /** Changes the options of a mounted volume: first the kernel's flags, and then what the daemon does. */
 import { ignore, Refusal } from '../base/errors.js';
-import { type MountFlag, remount } from '../fuse/mounting.js';
+import { isRoot, type MountFlag, remount } from '../fuse/mounting.js';
 import { ask, findMount } from './control.js';
 import type { MountOptions } from './options.js';
 import type { Report } from './serve.js';
@@ -36,10 +36,8 @@ export function unchangeable(options: MountOptions, inForce: Record<string, unkn
 export async function remountVolume(directory: string, options: MountOptions, report: Report): Promise<void> {
   const { flags, discard } = options;
   const mount = findMount(directory);
-  if (!flags.has('ro') && !(await ask<boolean>(mount, 'sync'))) {
-    throw new Refusal(`${mount.target} was mounted read-only, or has turned so; unmount it and mount it again`);
-  }
-  // A daemon of an earlier release knows neither this request nor 'remount'.
+  if (!isRoot()) throw new Refusal(`only root can remount ${mount.target}; unmount it and mount it again`);
+  // A daemon of an earlier release knows only 'sync' of the requests here.
   const inForce = await ask<Record<string, unknown>>(mount, 'fixed-settings').catch(ignore);
   const fixed = inForce ? unchangeable(options, inForce) : [];
   if (fixed.length > 0) {
@@ -47,6 +45,11 @@ export async function remountVolume(directory: string, options: MountOptions, re
     // mount(8) adds the options in fstab, and those must not keep a volume from going read-only.
     if (!flags.has('ro')) throw new Refusal(cause);
     report(cause);
+  }
+  if (!flags.has('ro')) {
+    if (inForce) await ask(mount, 'open-to-write');
+    const isWritable = await ask<boolean>(mount, 'sync');
+    if (!isWritable) throw new Refusal(`${mount.target} has turned read-only; unmount it and mount it again`);
   }
   // Going read-only makes the kernel write its dirty pages back, and the sync then makes them durable.
   remount(mount.target, flags);

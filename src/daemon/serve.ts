@@ -20,6 +20,7 @@ export interface Service {
   sync(): Promise<void>;
   /** Makes everything durable, and lets go of the drives. It is called once. */
   close(): Promise<void>;
+  /** It is asked again for each request. */
   commands(mounted: Mounted): Commands;
 }
 
@@ -58,7 +59,6 @@ export async function serve(
   avoidOomKiller();
   const stopWanted = deferred();
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => stopWanted.resolve());
-  const flusher = new Flusher();
   const service = await open();
   process.chdir('/');
 
@@ -76,7 +76,10 @@ export async function serve(
   try {
     mounted = await service.mount(target, close);
     const entry = mountAt(target) as MountEntry;
-    const commands = { ...service.commands(mounted), ...unmountCommands(service, closed.promise) };
+    const commands = (): Commands => ({
+      ...service.commands(mounted as Mounted),
+      ...unmountCommands(service, closed.promise),
+    });
     control = await ControlServer.listen(entry, commands, service.uuid).catch((error) => {
       report(
         `the mount has no control socket (${describeFailure(error)}), so dcdfs stats and the like cannot reach it`,
@@ -84,6 +87,7 @@ export async function serve(
       return undefined;
     });
     onMounted();
+    const flusher = new Flusher();
     const isStopped = await Promise.race([mounted.finished, stopWanted.promise.then(() => true)]);
     if (isStopped) await stop(entry, mounted, flusher, close, report);
   } catch (error) {

@@ -10,7 +10,7 @@ import { raiseFileFlag } from '../os/storage.js';
 import { preciseClock } from '../sim/clocks.js';
 import { type DriveOptions, type Operation, SimulatedDrive } from '../sim/drive.js';
 import { FileMedium } from '../sim/medium.js';
-import { lock } from '../volume/files.js';
+import { lock } from '../volume/drive-lock.js';
 import type { Service } from './serve.js';
 import { daemonStats } from './stats.js';
 

@@ -4,7 +4,7 @@ import { promisify } from 'node:util';
 import { BLOCK_BYTES, blocksFor, type Run } from '../base/blocks.js';
 import { codeOf, DeviceError, messageOf, Refusal } from '../base/errors.js';
 import { protections } from '../base/protections.js';
-import { isWriteProtected, loopsOver } from '../os/block-devices.js';
+import { identityOf, isWriteProtected, loopsOver } from '../os/block-devices.js';
 import { isAligned, withScratch } from '../os/memory.js';
 import { allocateRange, discardRange, isFullyAllocated, nextData, punchRange, sizeOfFile } from '../os/storage.js';
 import { type BackingFile, openBackingFiles } from './backing.js';
@@ -87,6 +87,10 @@ export class FileDevice implements BlockDevice {
       throw refusal('it is write-protected', 'write-protected');
     }
     return device;
+  }
+
+  get identity(): string {
+    return identityOf(this.fd);
   }
 
   /** The file or device that really holds the bytes, under any loop devices. */

@@ -39,10 +39,10 @@ function statOf(file: string): fs.BigIntStats | undefined {
   }
 }
 
-/** The same for every name of one file or device. */
-export function identityOf(file: string): string {
-  const stat = statOf(file);
-  if (!stat) return file;
+/** The same for every name of one file or device, and for a descriptor of it. */
+export function identityOf(file: string | number): string {
+  const stat = typeof file === 'number' ? fs.fstatSync(file, { bigint: true }) : statOf(file);
+  if (!stat) return String(file);
   return stat.isBlockDevice() ? `${stat.rdev}` : `${stat.dev}/${stat.ino}`;
 }
 

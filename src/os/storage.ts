@@ -12,6 +12,7 @@ const BLKDISCARD = 0x1277;
 const LOCK_SH = 1;
 const LOCK_EX = 2;
 const LOCK_NB = 4;
+const LOCK_UN = 8;
 const F_OFD_GETLK = 36;
 const F_OFD_SETLK = 37;
 const F_RDLCK = 0;
@@ -69,6 +70,12 @@ export function tryLock(fd: number, { shared }: { shared: boolean }): boolean {
   const error = lastError();
   if (error.code === 'EAGAIN') return false;
   throw error;
+}
+
+/** Gives up what `tryLock` and `tryLockPart` took. */
+export function unlock(fd: number, partAtBytes?: number): void {
+  c.flock()(fd, LOCK_UN);
+  if (partAtBytes !== undefined) c.fcntl()(fd, F_OFD_SETLK, 'void *', byteLock(F_UNLCK, partAtBytes + 1));
 }
 
 /** A `struct flock` for one byte. */

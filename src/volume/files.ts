@@ -1,24 +1,18 @@
 /** From what a user types as VOLUME to open, locked files. */
 import fs from 'node:fs';
 import path from 'node:path';
-import { setTimeout } from 'node:timers/promises';
 import { systemEnvironment } from '../base/environment.js';
 import { Refusal } from '../base/errors.js';
 import { protections } from '../base/protections.js';
-import { tryLockBacking } from '../device/backing.js';
 import { FileDevice } from '../device/file-device.js';
-import { identityOf, loopsOver } from '../os/block-devices.js';
+import { identityOf } from '../os/block-devices.js';
 import { kernelTime } from '../os/libc.js';
-import { readMountTable } from '../os/mount-table.js';
-import { isFileFlagRaised, raiseFileFlag, tryLock } from '../os/storage.js';
+import { raiseFileFlag } from '../os/storage.js';
+import { lock, tryLockByEveryName, unlockByEveryName } from './drive-lock.js';
 import { type Machine, thisHost } from './host.js';
 import type { Drive } from './roster.js';
 import { findByTag, findMembers } from './search.js';
 import { refuseSecondPath } from './second-path.js';
-
-/** Long enough for a daemon to notice that it was unmounted, and for udev to finish probing a device. */
-const GRACE_MS = 1500;
-const MAX_CLOSING_MS = 10 * 60_000;
 
 export function onThisMachine(): Machine {
   return {
@@ -72,39 +66,6 @@ export async function findDrives(
   return { named, paths: paths.filter((_, index) => identities.indexOf(identities[index]) === index) };
 }
 
-export function mountPointOf(file: string): string | undefined {
-  const names = [file, fs.realpathSync(file), ...loopsOver(file)];
-  return readMountTable().find(({ source }) => names.some((name) => `:${source}:`.includes(`:${name}:`)))?.target;
-}
-
-function tryLockByEveryName(device: FileDevice, mode: { shared: boolean }): boolean {
-  const backingFiles = protections.isOn('lock-under-loop') ? device.backingFiles : [];
-  if (!tryLock(device.fd, mode) || !backingFiles.every((file) => tryLockBacking(file, mode))) return false;
-  return mode.shared || device.claim();
-}
-
-/** A daemon that has been unmounted raises the file's flag while it closes, and that is worth waiting for. */
-export async function lock(
-  device: FileDevice,
-  { shared, graceMs = GRACE_MS }: { shared: boolean; graceMs?: number },
-): Promise<void> {
-  const names = [device, ...device.backingFiles];
-  const startMs = performance.now();
-  let patienceMs = graceMs;
-  while (!tryLockByEveryName(device, { shared })) {
-    const waitedMs = performance.now() - startMs;
-    const isClosing = names.some(({ fd }) => isFileFlagRaised(fd));
-    if (isClosing) patienceMs = Math.min(MAX_CLOSING_MS, waitedMs + GRACE_MS);
-    // Another partition of the same image may well be mounted.
-    const sameBytes = [device, ...device.backingFiles.filter(({ partAtBytes }) => partAtBytes === undefined)];
-    const mountPoint = isClosing ? undefined : sameBytes.map((file) => mountPointOf(file.path)).find(Boolean);
-    if (mountPoint) throw new Refusal(`${device.path} is already mounted at ${mountPoint}; unmount it first`);
-    if (waitedMs >= patienceMs)
-      throw new Refusal(`${device.path} is in use by another process or by the kernel; stop that first`);
-    await setTimeout(10);
-  }
-}
-
 /** `readNow` does not wait for the lock, and `peek` takes none. */
 type Access = 'write' | 'read' | 'readNow' | 'peek';
 
@@ -122,7 +83,7 @@ export class VolumeFiles {
     const { named, paths } = await findDrives(volume, listing);
     const files = new VolumeFiles(named.join(':'));
     const readOnly = access !== 'write';
-    const graceMs = access === 'readNow' ? 0 : GRACE_MS;
+    const graceMs = access === 'readNow' ? 0 : undefined;
     try {
       for (const name of paths) {
         const device = files.tryOpen(name, { readOnly });
@@ -151,6 +112,26 @@ export class VolumeFiles {
     }
   }
 
+  /**
+   * For a reader that turns writer: gives `open` the same drives, with the locks passed on. If anything fails, these
+   * have their locks again. `mountedDevice` is one that the kernel has claimed for the caller's own mount.
+   */
+  async openToWrite<T>(mountedDevice: string | undefined, open: (files: VolumeFiles) => Promise<T>): Promise<T> {
+    const files = new VolumeFiles(this.source);
+    try {
+      for (const { name, device } of this.drives) {
+        const successor = device instanceof FileDevice ? files.succeed(device, mountedDevice) : device;
+        files.drives.push({ name, device: successor });
+      }
+      await refuseSecondPath(files.devices.map(({ path }) => path));
+      return await open(files);
+    } catch (error) {
+      files.close();
+      for (const device of this.devices) tryLockByEveryName(device, { shared: true });
+      throw error;
+    }
+  }
+
   /** Asks whoever wants the volume next to wait. */
   announceClosing(): void {
     for (const device of this.devices) for (const { fd } of [device, ...device.backingFiles]) raiseFileFlag(fd);
@@ -158,12 +139,23 @@ export class VolumeFiles {
 
   /** Lets go of a file that is no working member. */
   release(name: string): void {
-    const index = this.devices.findIndex((device) => identityOf(device.path) === identityOf(name));
+    const index = this.devices.findIndex((device) => device.identity === identityOf(name));
     if (index >= 0) this.devices.splice(index, 1)[0].close();
   }
 
   close(): void {
     for (const device of this.devices.splice(0)) device.close();
+  }
+
+  private succeed(reader: FileDevice, mountedDevice: string | undefined): FileDevice {
+    const writer = FileDevice.open(reader.path, { readOnly: false });
+    this.devices.push(writer);
+    if (writer.identity !== reader.identity)
+      throw new Refusal(`${reader.path} is no longer the drive that was mounted; unmount it and mount it again`);
+    unlockByEveryName(reader);
+    const isAlone = tryLockByEveryName(writer, { shared: false }) && (writer.path === mountedDevice || writer.claim());
+    if (!isAlone) throw new Refusal(`${reader.path} has another reader, such as a second mount; stop that first`);
+    return writer;
   }
 
   /** A drive that cannot be opened may be one that the volume can do without. */

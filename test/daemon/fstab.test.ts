@@ -1,5 +1,6 @@
 import fs from 'node:fs';
 import { expect } from 'chai';
+import { itHolds } from '../support/controls.js';
 import { useMachine } from '../support/machine.js';
 import { needs, PROJECT, until } from '../support/sandbox.js';
 
@@ -114,6 +115,23 @@ describe('a machine that is set up for dcdfs', () => {
       expect(system(`umount m; mount -t dcdfs -r ${source} m; ls -d m/kept`)).to.equal('m/kept');
     });
   }
+
+  itHolds(
+    'goes from read-only to writable after a crash, under a program that has a file open',
+    ({ env }) => {
+      box.sh('mkfs.dcdfs --size 64M v.img; dcdfs mount v.img m; yes kept | head -c 1M > m/f || true; sync m/f');
+      box.signal(box.daemonOf(), 'KILL');
+      const drive = box.loop('v.img');
+      box.sh(`umount m; dcdfs mount -o ro ${drive} m; dcdfs mount -o ro v.img n`, { env: { ...box.env, ...env } });
+      box.expectRefusal('mount -o remount,rw m', /has another reader/, 'v.img');
+      box.sh('dcdfs unmount n');
+      box.expectRefusal('fsck.dcdfs -y v.img', /is already mounted/, 'v.img');
+      const read = box.try('exec 3< m/f; mount -o remount,rw m; rm m/f; df m >&2; echo new > m/g; head -1 <&3');
+      expect(box.sh(`cat m/g; umount m; fsck.dcdfs -fn v.img`)).to.match(/^new\n.*no problems/s);
+      return read.stdout === 'kept\n' ? [] : 'the open file went with its name';
+    },
+    [{ without: 'keep-holds-at-remount', harm: /went with its name/ }],
+  );
 
   it('shares one daemon between two mounts of a drive, and passes over unknown options with -s', () => {
     box.sh('mkfs.dcdfs --size 64M v.img');
