@@ -289,6 +289,10 @@ export class Filesystem {
     }
   }
 
+  takeOverHolds(other: Filesystem): void {
+    this.lifetimes.takeOver(other.lifetimes);
+  }
+
   changeAtime(changes: Pick<FilesystemOptions, 'atime' | 'noDirectoryAtime'>): void {
     Object.assign(this.options, changes);
   }

@@ -63,6 +63,12 @@ export class Lifetimes {
     if (isSynchronous(inode)) this.noteFlags(inode);
   }
 
+  /** For a filesystem that takes the place of another under the same kernel. */
+  takeOver(other: Lifetimes): void {
+    for (const [ino, count] of other.holds) this.holds.set(ino, count);
+    for (const ino of other.synchronous) this.synchronous.add(ino);
+  }
+
   /** For the root, which is always held, and for a held inode whose flags have changed. */
   noteFlags(inode: Inode): void {
     const { operation, ino } = inode;

@@ -6,6 +6,7 @@ import { mountAt } from '../os/mount-table.js';
 import { bridge, FILESYSTEM_CAPABILITIES } from './kernel/bridge.js';
 import { Connection, type Handlers } from './kernel/connection.js';
 import { Opcode } from './kernel/protocol.js';
+import { Replaceable } from './kernel/replaceable.js';
 import { attach, detach, isRoot, type MountRequest } from './mounting.js';
 
 export interface Mounted {
@@ -15,6 +16,8 @@ export interface Mounted {
   hangUp(): Promise<void>;
   /** The number of requests of each kind. */
   operations(): Record<string, number>;
+  /** Of a mount that began read-only: serves what `open` returns from then on. Requests wait meanwhile. */
+  replaceFilesystem?: (open: () => Promise<Filesystem>) => Promise<void>;
 }
 
 export interface Served {
@@ -67,8 +70,10 @@ export const kernelDriver: Driver = async (filesystem, request, { sync, close })
     seesEveryReader: flags.has('strictatime'),
     checksOpens: request.checksOpens ?? false,
   };
+  const bridgeTo = (served: Filesystem, connection: Connection): Handlers => bridge(served, connection, options);
+  const replaceable = flags.has('ro') ? new Replaceable(bridgeTo) : undefined;
   const mounted = await mountHandlers(request, FILESYSTEM_CAPABILITIES, (connection) => ({
-    ...bridge(filesystem, connection, options),
+    ...(replaceable?.start(filesystem, connection) ?? bridgeTo(filesystem, connection)),
     [Opcode.Destroy]: () => close() as Promise<undefined>,
   }));
   // The protocol can only lower the kernel's 128 KiB of read-ahead. Root can raise it.
@@ -78,5 +83,5 @@ export const kernelDriver: Driver = async (filesystem, request, { sync, close })
       .writeFile(`/sys/class/bdi/${name}/read_ahead_kb`, `${READ_AHEAD_KIB}`, { flag: 'r+' })
       .catch(ignore);
   }
-  return mounted;
+  return { ...mounted, replaceFilesystem: replaceable && ((open) => replaceable.replace(open)) };
 };
