@@ -32,7 +32,11 @@ export interface Contender {
   /** In place of the experiment's workload. */
   workload?: Workload;
   format(images: string[]): Promise<unknown>;
-  /** Does to the filled images what a rest would have done. */
+  /** It remembers reads from one mount to the next, so it takes part in rehearsals. */
+  learns?: boolean;
+  /** Writes the first contents, if it does not do so itself. */
+  filler?: Contender;
+  /** The last step in making the images, such as what a rest would have done to them. */
   settle?(images: string[]): Promise<unknown>;
   mount(drives: string[], folder: string): Promise<Mounted>;
 }
@@ -107,6 +111,7 @@ export function ours(options = '', { drive, hasLogDrive }: Setup = {}): Contende
       .join(' '),
     formatName: ['dcdfs', ...flush, hasLogDrive && 'log'].filter(Boolean).join(''),
     drive,
+    learns: !options.includes('noodsc'),
     driveCount: hasLogDrive ? 2 : 1,
     format: ([image, log]) =>
       run(process.execPath, [CLI, 'mkfs', ...flush, ...(log ? ['--log-device', log] : []), image]),
@@ -115,6 +120,16 @@ export function ours(options = '', { drive, hasLogDrive }: Setup = {}): Contende
   };
 }
 
+/** An ext4 that Linux made and filled, and that dcdfs then adopted. */
+export const adopted: Contender = {
+  ...ours(),
+  name: 'adopted',
+  formatName: 'adopted',
+  format: ext4.format,
+  filler: ext4,
+  settle: ([image]) => run(process.execPath, [CLI, 'adopt', image]),
+};
+
 /** Another build of dcdfs, from the folder that holds its programs. */
 export async function released(programs: string): Promise<Contender> {
   const cli = fs.realpathSync(path.join(programs, 'dcdfs'));
@@ -122,6 +137,7 @@ export async function released(programs: string): Promise<Contender> {
   return {
     name: 'release',
     formatName: 'release',
+    learns: true,
     format: ([image]) => run(process.execPath, [cli, 'mkfs', image]),
     settle: ([image]) => run(process.execPath, [cli, 'destage', image]),
     mount: (drives, folder) => mountWith(library, drives, folder, ''),

@@ -2,9 +2,10 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { GIB, quantile, range } from '../src/base/blocks.js';
-import { formatTable } from '../src/cli/terminal.js';
 import { CLI, ours } from './contenders.js';
+import { present } from './page/page.js';
 import { formatSeconds } from './results.js';
+import { type Line, thisMachine } from './saved.js';
 import { evict, inScratch, run, shell } from './shell.js';
 import { Stage } from './stage.js';
 
@@ -28,7 +29,7 @@ async function cost(image: string, command: string[]): Promise<{ seconds: number
   return { seconds, peakMib: peakKib / 1024 };
 }
 
-const rows = [['files', 'fsck.dcdfs', 'peak', 'e2fsck', 'peak', 'time ratio']];
+const lines: Line[] = [];
 await inScratch(async (scratch) => {
   for (const fileCount of [100_000, 1_000_000]) {
     const stage = new Stage(scratch, ours(), 'image');
@@ -47,12 +48,14 @@ await inScratch(async (scratch) => {
       ),
       peakMib: Math.max(...taken.map(({ peakMib }) => peakMib)),
     }));
-    const cells = [mine, theirs].flatMap(({ seconds, peakMib }) => [
-      formatSeconds(seconds),
-      `${Math.round(peakMib)} MiB`,
-    ]);
-    rows.push([String(fileCount), ...cells, (mine.seconds / theirs.seconds).toFixed(2)]);
+    const cell = ({ seconds, peakMib }: typeof mine): string => `${formatSeconds(seconds)}, ${Math.round(peakMib)} MiB`;
+    lines.push({
+      Files: fileCount,
+      'fsck.dcdfs': cell(mine),
+      e2fsck: cell(theirs),
+      'Times as long': mine.seconds / theirs.seconds,
+    });
     await stage.clear();
   }
 });
-console.log(await formatTable(rows));
+await present({ name: 'fsck', machine: thisMachine(), lines });

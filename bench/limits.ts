@@ -3,10 +3,12 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import * as dcdfs from 'dcdfs';
-import { GIB, KIB, MIB, range } from '../src/base/blocks.js';
+import { GIB, KIB, MIB, quantile, range } from '../src/base/blocks.js';
 import { ask, findMount } from '../src/daemon/control.js';
 import { CLI, ours } from './contenders.js';
+import { present } from './page/page.js';
 import { formatSeconds } from './results.js';
+import { type Line, thisMachine } from './saved.js';
 import { inScratch, run, timed } from './shell.js';
 import { Stage } from './stage.js';
 import { postmark, streamWrite, type Workload } from './workloads.js';
@@ -17,6 +19,8 @@ interface Stats {
 }
 
 const IDLE_SEC = 30;
+const lines: Line[] = [];
+const note = (what: string, found: string): unknown => lines.push({ What: what, Found: found });
 const statsOf = (folder: string): Promise<Stats> => ask(findMount(folder), 'stats');
 const cli = (...args: string[]): Promise<number> => timed(() => run(process.execPath, [CLI, ...args]));
 
@@ -48,8 +52,9 @@ async function mountTimes(scratch: string, sizeGib: number): Promise<void> {
     await setTimeout(500);
     await dcdfs.unmount(folder);
     const crashed = await cli('mount', drive, folder);
-    console.log(
-      `mount of ${sizeGib} GiB on the simulated disk: ${formatSeconds(clean)} clean, ${formatSeconds(crashed)} after a kill with the log ${Math.round(100 * fill)}% full`,
+    note(
+      `Mounting ${sizeGib} GiB on the simulated disk`,
+      `${formatSeconds(clean)} clean, ${formatSeconds(crashed)} after a kill with the log ${Math.round(100 * fill)}% full`,
     );
   } finally {
     await dcdfs.unmount(folder).finally(() => stage.clear());
@@ -62,7 +67,7 @@ async function idleTime(folder: string): Promise<void> {
   const before = (await statsOf(folder)).daemon.cpuMs;
   await setTimeout(IDLE_SEC * 1000);
   const usedMs = (await statsOf(folder)).daemon.cpuMs - before;
-  console.log(`an idle daemon: ${usedMs} ms of processor time in ${IDLE_SEC} s, the asking included`);
+  note('An idle daemon', `${usedMs} ms of processor time in ${IDLE_SEC} s, the asking included`);
 }
 
 async function growth(scratch: string, title: string, workloadOf: (scale: number) => Workload): Promise<void> {
@@ -84,15 +89,31 @@ async function growth(scratch: string, title: string, workloadOf: (scale: number
     perUnit.push(seconds / scale);
     await stage.clear();
   }
-  console.log(`${title}: ${cells.join(', ')}; time per operation ${(perUnit[1] / perUnit[0]).toFixed(2)}x`);
+  note(title, `${cells.join(', ')}; time per operation ${(perUnit[1] / perUnit[0]).toFixed(2)}x`);
+}
+
+async function startUp(scratch: string): Promise<void> {
+  const image = path.join(scratch, 'small.img');
+  await cli('mkfs', '--size', '64M', image);
+  const medianOf = async (args: string[]): Promise<string> => {
+    const seconds: number[] = [];
+    for (const _ of range(9)) seconds.push(await timed(() => run(process.execPath, args)));
+    return formatSeconds(quantile(seconds, 0.5));
+  };
+  note(
+    'Running `dcdfs info`',
+    `${await medianOf([CLI, 'info', image])}, of which Node's own start is ${await medianOf(['-e', '0'])}`,
+  );
 }
 
 await inScratch(async (scratch) => {
+  await startUp(scratch);
   const huge = path.join(scratch, 'huge.img');
-  console.log(`mkfs of a sparse 1 TiB image: ${formatSeconds(await cli('mkfs', '--size', '1T', huge))}`);
+  note('Making a volume of 1 TiB', formatSeconds(await cli('mkfs', '--size', '1T', huge)));
   fs.rmSync(huge);
   for (const sizeGib of [1, 100]) await mountTimes(scratch, sizeGib);
   await new Stage(scratch, ours(), 'image').prepare(GIB, idleTime);
   await growth(scratch, 'postmark, 2,000 files', (scale) => postmark(2000 * scale, 8000 * scale));
-  await growth(scratch, 'streaming write, 256 MiB', (scale) => streamWrite(256 * scale));
+  await growth(scratch, 'Streaming write, 256 MiB', (scale) => streamWrite(256 * scale));
 });
+await present({ name: 'limits', machine: thisMachine(), lines });

@@ -7,7 +7,9 @@ import { messageOf } from '../src/base/errors.js';
 import { formatTable } from '../src/cli/terminal.js';
 import { type Contender, ours, released } from './contenders.js';
 import { measure, perform } from './measure.js';
+import { writePage } from './page/page.js';
 import { formatSeconds, type Result, terminalRows } from './results.js';
+import { store, thisMachine } from './saved.js';
 import { inScratch, timed } from './shell.js';
 import { EXPERIMENTS, type Experiment } from './suite.js';
 
@@ -18,22 +20,29 @@ interface Options {
   with?: string[];
   release?: string;
   dir?: string;
+  save?: boolean;
+  page?: boolean;
 }
 
-const DEFAULT_GROUPS = ['everyday', 'aged', 'syncs', 'reads', 'image'];
+const DEFAULT_GROUPS = ['everyday', 'image', 'syncs', 'reads', 'aged'];
 const MAX_ROUNDS = 3;
 /** A contender that has taken this long over one experiment is not measured again. */
-const PATIENCE_SEC = 6;
+const PATIENCE_SEC = 5;
 
 program
   .name('npm run bench --')
   .argument('[NAME...]', `experiments or groups (default: ${DEFAULT_GROUPS.join(' ')})`)
   .option('--list', 'list the groups and their experiments')
-  .option('--rounds <COUNT>', 'measure each contender so often (default: up to 3 times, as time allows)')
+  .option(
+    '--rounds <COUNT>',
+    'measure each contender so often (default: dcdfs and its peer up to 3 times, and the others once)',
+  )
   .option('--only <NAMES>', 'only these contenders, like dcdfs,ext4')
   .option('--with <OPTIONS>', 'also dcdfs with these mount options', (value, all: string[] = []) => [...all, value])
   .option('--release <FOLDER>', 'also the build of dcdfs whose programs are in this folder')
   .option('--dir <FOLDER>', 'run the workloads in a folder of your own, and mount nothing')
+  .option('--save', 'put each result into docs/benchmarks.md as soon as it is there')
+  .option('--page', 'only write docs/benchmarks.md again, from the saved results')
   .parse();
 const options = program.opts<Options>();
 
@@ -53,7 +62,8 @@ async function compare(experiment: Experiment, scratch: string): Promise<Result>
   for (const round of range(Number(options.rounds ?? MAX_ROUNDS))) {
     for (const contender of round % 2 === 0 ? [...contenders] : [...contenders].reverse()) {
       const spent = spentSec.get(contender) as number[];
-      if (!options.rounds && sum(spent) > PATIENCE_SEC) continue;
+      const isInRatio = contender.name === 'dcdfs' || contender.name === experiment.peer;
+      if (!options.rounds && round > 0 && (!isInRatio || sum(spent) > PATIENCE_SEC)) continue;
       const attempt = async (): Promise<void> => {
         const sample = await measure(experiment, contender, scratch);
         samples[contender.name] = [...(samples[contender.name] ?? []), sample];
@@ -105,10 +115,16 @@ async function runAll(scratch: string): Promise<void> {
     }
     const result = await compare(experiment, scratch);
     console.log(await formatTable(terminalRows(experiment, result)));
+    if (!options.save) continue;
+    store({ ...result, machine: thisMachine() });
+    await writePage();
   }
 }
 
 const chosen = new Set((program.args.length > 0 ? program.args : DEFAULT_GROUPS).flatMap(named));
+if (options.save && (options.only || options.with || options.release || options.dir))
+  program.error('--save takes whole experiments as they are; leave out --only, --with, --release and --dir');
 if (options.list) list();
+else if (options.page) await writePage();
 else if (options.dir || process.getuid?.() === 0) await inScratch(runAll);
 else program.error('the peers need root for their loop devices; run as root, or pass --dir');

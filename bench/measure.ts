@@ -2,7 +2,7 @@
 import fs from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import type { DriveCounters } from 'dcdfs';
-import { range, sum } from '../src/base/blocks.js';
+import { sum } from '../src/base/blocks.js';
 import { churn, makeRoom } from './ageing.js';
 import type { Contender } from './contenders.js';
 import { timed } from './shell.js';
@@ -20,7 +20,7 @@ export interface Sample {
 }
 
 /** Enough for the sequence cache to make its copies. */
-const IDLE_MS = 10_000;
+const IDLE_MS = 8000;
 const MS_PER_TICK = 10;
 
 function usageOf(pid: number): { cpuMs: number; peakMib: number } {
@@ -58,23 +58,24 @@ async function makeImages(stage: Stage, experiment: Experiment, scratch: string)
     await stage.format(sizeBytes);
     await stage.fill(async (folder) => churn(folder));
   };
+  const addContents = async (folder: string): Promise<void> => {
+    if (isAged) makeRoom(folder, footprintBytes);
+    await contents?.fill(folder, scratch);
+  };
   const make = async (): Promise<void> => {
     if (isAged) await stage.reuse(`aged-${sizeBytes}`, makeAged);
     else await stage.format(sizeBytes);
-    if (!isAged && !contents) return;
-    await stage.fill(async (folder) => {
-      if (isAged) makeRoom(folder, footprintBytes);
-      await contents?.fill(folder, scratch);
-    });
+    if (isAged || contents) await stage.fill(addContents);
+    await stage.contender.settle?.(stage.images);
   };
   // A copy has holes where mkfs had allocated space, which only a simulated drive hides.
   if (drive === 'image') await make();
   else await stage.reuse([contents?.name, sizeBytes, isAged && footprintBytes].join('-'), make);
 }
 
-async function rehearse(stage: Stage, { rehearsal }: Experiment, restMs: number, scratch: string): Promise<void> {
+async function rehearse(stage: Stage, { rehearsal }: Experiment, scratch: string): Promise<void> {
   if (!rehearsal) return;
-  for (const _ of range(2)) {
+  for (const restMs of [0, IDLE_MS]) {
     const work = await rehearsal.start(scratch);
     await stage.mounted((folder) => work(folder).then(() => setTimeout(restMs)));
   }
@@ -86,8 +87,7 @@ export async function measure(given: Experiment, contender: Contender, scratch: 
   try {
     await makeImages(stage, experiment, scratch);
     await stage.start();
-    // The others remember nothing from one mount to the next.
-    if (contender.name === 'dcdfs') await rehearse(stage, experiment, IDLE_MS, scratch);
+    if (contender.learns) await rehearse(stage, experiment, scratch);
     const work = await perform(experiment, scratch);
     let sample: Sample = { seconds: 0 };
     let driveBefore: DriveCounters | undefined;

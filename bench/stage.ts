@@ -16,7 +16,7 @@ export class Stage {
 
   constructor(
     private readonly scratch: string,
-    private readonly contender: Contender,
+    readonly contender: Contender,
     private readonly drive: DriveKind,
   ) {
     this.folder = path.join(scratch, 'mount');
@@ -31,6 +31,7 @@ export class Stage {
   async prepare(sizeBytes: number, fill?: Work): Promise<void> {
     await this.format(sizeBytes);
     if (fill) await this.fill(fill);
+    await this.contender.settle?.(this.images);
     await this.start();
   }
 
@@ -41,9 +42,9 @@ export class Stage {
 
   /** It works on the bare images, which saves simulated time. */
   async fill(work: Work): Promise<void> {
-    const mounted = await this.contender.mount(this.images, this.folder);
+    const { filler = this.contender } = this.contender;
+    const mounted = await filler.mount(this.images, this.folder);
     await work(this.folder, mounted).finally(mounted.unmount);
-    await this.contender.settle?.(this.images);
   }
 
   /** Calls `make` the first time that images of this name are wanted, and copies its result from then on. */

@@ -1,6 +1,17 @@
 /** The experiments, and who takes part in each. Each is a row of a table in docs/benchmarks.md. */
 import { GIB, KIB, MIB } from '../src/base/blocks.js';
-import { bareDisk, btrfs, type Contender, type DriveKind, ext4, fuse2fs, ntfs3g, ours, xfs } from './contenders.js';
+import {
+  adopted,
+  bareDisk,
+  btrfs,
+  type Contender,
+  type DriveKind,
+  ext4,
+  fuse2fs,
+  ntfs3g,
+  ours,
+  xfs,
+} from './contenders.js';
 import * as daily from './everyday.js';
 import * as loads from './workloads.js';
 
@@ -16,7 +27,7 @@ export interface Experiment {
   peer: string;
   sizeBytes: number;
   isAged?: boolean;
-  /** Run twice before the measurement, each time in a mount of its own and followed by ten seconds of idleness. */
+  /** Run twice before the measurement, each time in a mount of its own, and then followed by idleness. */
   rehearsal?: loads.Workload;
   /** `work` leaves the unmount out. `response` is the mean response time. The default is mounted to unmounted. */
   measure?: 'work' | 'response';
@@ -56,8 +67,13 @@ function everyday(scale: number): Row[] {
 
 const rehearsed = (rehearsal: loads.Workload): Partial<Experiment> => ({ rehearsal, measure: 'work' });
 
+function withAdopted(experiment: Experiment): Experiment {
+  const takesPart = ['tar', 'varmail', 'cold-read'].includes(experiment.name);
+  return takesPart ? { ...experiment, contenders: [...experiment.contenders, adopted] } : experiment;
+}
+
 export const EXPERIMENTS: Experiment[] = [
-  ...group('everyday', { contenders: [dcdfs, lazy, ext4, xfs, btrfs] }, everyday(1)),
+  ...group('everyday', { contenders: [dcdfs, lazy, ext4, xfs, btrfs] }, everyday(1)).map(withAdopted),
   ...group('aged', { isAged: true }, everyday(1), '-aged'),
   ...group('tenfold', { sizeBytes: 10 * GIB }, everyday(10), '-tenfold'),
   ...group('syncs', { contenders: [dcdfs, lazy, discreet, ext4] }, [
@@ -77,7 +93,7 @@ export const EXPERIMENTS: Experiment[] = [
     ['stream-read', 'Read 256 MiB', loads.streamRead(256)],
     ['cold-read-once', '400 scattered files, for the first time', loads.scatteredRead(), { measure: 'work' }],
     ['cold-read', 'The same, for the third time', loads.scatteredRead(), rehearsed(loads.scatteredRead())],
-  ]),
+  ]).map(withAdopted),
   ...group(
     'image',
     { drive: 'image', contenders: [dcdfs, ntfs3g, fuse2fs, ext4], peer: 'ntfs-3g' },
