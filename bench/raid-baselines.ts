@@ -48,6 +48,35 @@ export class Raid0 implements DiskArray {
   }
 }
 
+/** Striping over mirrored pairs. A read goes to the drive of its pair whose head is nearer. */
+export class Raid1 extends Raid0 {
+  constructor(drives: readonly BlockDevice[]) {
+    super(range(drives.length / 2).map((pair) => mirrored(drives.slice(2 * pair, 2 * pair + 2))));
+  }
+}
+
+function mirrored(pair: readonly BlockDevice[]): BlockDevice {
+  const heads = [0, 0];
+  const onBoth = async (request: (drive: BlockDevice) => Promise<void>): Promise<void> => {
+    await all(pair.map(request));
+  };
+  return {
+    blockCount: pair[0].blockCount,
+    read(block, into) {
+      const nearer = Math.abs(heads[0] - block) <= Math.abs(heads[1] - block) ? 0 : 1;
+      heads[nearer] = block;
+      return pair[nearer].read(block, into);
+    },
+    write(block, data) {
+      heads.fill(block);
+      return onBoth((drive) => drive.write(block, data));
+    },
+    discard: (block, count) => onBoth((drive) => drive.discard(block, count)),
+    order: () => onBoth((drive) => drive.order()),
+    sync: () => onBoth((drive) => drive.sync()),
+  };
+}
+
 /** Left-symmetric parity. A partial write reads the old data and parity together, and then writes both together. */
 export class Raid5 extends Raid0 {
   override async write(start: number, data: Buffer): Promise<void> {

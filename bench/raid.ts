@@ -1,14 +1,11 @@
 /**
- * The tiers against RAID5 and RAID0, on simulated reference disks and a virtual clock, so a seed gives the same figures
+ * The tiers against RAID5, RAID1 and RAID0, on simulated reference disks and a virtual clock, so a seed gives the same figures
  * on any machine. Requests come one at a time, a write is timed until it is durable, and every read is checked.
  */
-import fs from 'node:fs';
-import path from 'node:path';
 import { program } from 'commander';
 import { formatVolume } from '../mkfs/format.js';
 import { BLOCK_BYTES, BLOCKS_PER_MIB, MIB, newBlocks, quantile, range, sum } from '../src/base/blocks.js';
 import { sleep } from '../src/base/environment.js';
-import { formatTable } from '../src/cli/terminal.js';
 import { seededEnvironment } from '../src/sim/clocks.js';
 import { SimulatedDrive } from '../src/sim/drive.js';
 import { MemoryMedium } from '../src/sim/medium.js';
@@ -16,12 +13,13 @@ import type { TierSummary } from '../src/tiers/policy.js';
 import { homeBlocksOf, RAID_KINDS } from '../src/volume/label.js';
 import { planRegions } from '../src/volume/layout.js';
 import { Volume } from '../src/volume/volume.js';
-import { type DiskArray, Raid0, Raid5 } from './raid-baselines.js';
+import { present } from './page/page.js';
+import { type DiskArray, Raid0, Raid1, Raid5 } from './raid-baselines.js';
 import { contentsOf, extentsToFill, LOAD, type Request, requests } from './raid-load.js';
 
 const DRIVES = 5;
-/** At most these shares of RAID5's times. */
-const TARGETS = { accessMs: 1 / 2, writeMs: 1 / 4 };
+/** The paper's Table 2, for its trace of /usr1 and tiers that are 90% full. */
+const PAPER_MS: Record<string, number> = { RAID5: 24.37, RAID0: 7.7, dcdfs: 12.73 };
 /** Stripes are compressed once they have been cold for a day, so the load goes on, lightly, for this long. */
 const COOLING_HOURS = 36;
 const DEFAULT = 'dcdfs';
@@ -32,9 +30,9 @@ program
   .name('npm run bench:raid --')
   .option('--drive-mib <SIZE>', 'the size of each drive', '256')
   .option('--seed <NUMBER>', 'chooses the hot set and the requests', '1')
-  .option('--out <FOLDER>', 'where the JSON goes', 'bench-results')
+  .option('--save', 'put the results into docs/benchmarks.md')
   .parse();
-const options = program.opts<{ driveMib: string; seed: string; out: string }>();
+const options = program.opts<{ driveMib: string; seed: string }>();
 const [driveMib, seed] = [Number(options.driveMib), Number(options.seed)];
 if (!Number.isInteger(driveMib) || driveMib < 64) program.error('--drive-mib takes a whole number, from 64 up');
 if (!Number.isInteger(seed)) program.error('--seed takes a whole number');
@@ -71,6 +69,7 @@ async function openVolume(drives: SimulatedDrive[], noDcd: boolean): Promise<Ope
 
 const FAMILIES: Family[] = [
   { driveCount: DRIVES, contenders: { RAID5: async (drives) => ({ array: new Raid5(drives) }) } },
+  { driveCount: 2 * (DRIVES - 1), contenders: { RAID1: async (drives) => ({ array: new Raid1(drives) }) } },
   { driveCount: DRIVES - 1, contenders: { RAID0: async (drives) => ({ array: new Raid0(drives) }) } },
   {
     driveCount: DRIVES,
@@ -181,46 +180,21 @@ for (const family of FAMILIES) {
     results.push(await clock.run(measure(name, open, media)));
 }
 
-function ratioToRaid5(result: Result, figure: keyof typeof TARGETS | 'readMs'): number {
-  return result[figure] / (results.find(({ name }) => name === 'RAID5') as Result)[figure];
-}
-
-function rowOf(result: Result): (string | number)[] {
-  const { name, medianWriteMs, p99AccessMs, migrations } = result;
-  const means = (['accessMs', 'writeMs', 'readMs'] as const).map(
-    (figure) => `${result[figure].toFixed(2)} (${ratioToRaid5(result, figure).toFixed(2)})`,
-  );
-  const counts = [migrations?.promotions ?? '', migrations?.demotions ?? ''];
-  return [name, ...means, medianWriteMs.toFixed(2), p99AccessMs.toFixed(1), ...counts];
-}
-
-const targets = results
-  .filter(({ name }) => name === DEFAULT || name === SATURATED)
-  .flatMap((result) =>
-    (['accessMs', 'writeMs'] as const).map((figure) => {
-      const ratio = ratioToRaid5(result, figure);
-      return { name: result.name, figure, ratio, atMost: TARGETS[figure], isMet: ratio <= TARGETS[figure] };
-    }),
-  );
-
 const dataBytes = extentCount * LOAD.extentBlocks * BLOCK_BYTES;
-console.log(
-  `${DRIVES} drives of ${driveMib} MiB hold ${dataBytes / MIB} MiB. Times are in ms (and as a share of RAID5's).`,
+console.log(`${DRIVES} drives of ${driveMib} MiB hold ${dataBytes / MIB} MiB.`);
+const lines = results.map(
+  ({ name, accessMs, writeMs, readMs, medianWriteMs, p99AccessMs, migrations, afterCooling }) => ({
+    Milliseconds: name,
+    'Any request': accessMs,
+    ...(PAPER_MS[name] ? { Paper: PAPER_MS[name] } : {}),
+    Write: writeMs,
+    Read: readMs,
+    'Median write': medianWriteMs,
+    '99th percentile': p99AccessMs,
+    ...(migrations && { Migrations: String(migrations.promotions + migrations.demotions) }),
+    ...(afterCooling && {
+      'Saved by compression': `${Math.round((100 * afterCooling.compressionSavedBytes) / dataBytes)}%`,
+    }),
+  }),
 );
-const heads = ['', 'access', 'small write', 'read', 'median write', 'p99 access', 'promotions', 'demotions'];
-console.log(`\n${await formatTable([heads, ...results.map(rowOf)])}`);
-for (const { name, figure, ratio, atMost, isMet } of targets) {
-  const what = figure === 'accessMs' ? 'access' : 'small write';
-  console.log(`${name}: ${what} ${ratio.toFixed(3)} of RAID5's, target at most ${atMost}: ${isMet ? 'met' : 'MISSED'}`);
-}
-for (const { stripes, compressionSavedBytes } of results.flatMap(({ afterCooling }) => afterCooling ?? [])) {
-  console.log(
-    `\nAfter ${COOLING_HOURS} more hours of light use: ${stripes.raid1} mirrored, ${stripes.raid5} RAID5 and ${stripes.compressed} compressed stripes.`,
-  );
-  const percent = ((100 * compressionSavedBytes) / dataBytes).toFixed(1);
-  console.log(`Compression saves ${(compressionSavedBytes / MIB).toFixed(1)} MiB, which is ${percent}% of the data.`);
-}
-
-fs.mkdirSync(options.out, { recursive: true });
-const report = { drives: DRIVES, driveMib, dataBytes, seed, load: LOAD, results, targets };
-fs.writeFileSync(path.join(options.out, 'raid.json'), `${JSON.stringify(report, undefined, 2)}\n`);
+await present({ name: 'raid', lines });
