@@ -57,8 +57,18 @@ export class Acceptance {
     }
   }
 
-  /** Returns the number of bytes accepted, or else the I/O that must come first. */
-  private attempt(inode: Inode, tree: BlockMap): number | (() => Promise<void>) {
+  /** Needs no lock, only that nobody holds it. Whatever stands in the way is left for `run` to meet again. */
+  tryWhole(onAccepted: () => void): boolean {
+    try {
+      return this.file.tryRun((inode, tree) => this.attempt(inode, tree, onAccepted)) === this.data.length;
+    } catch (error) {
+      if (error instanceof Errno) return false;
+      throw error;
+    }
+  }
+
+  /** Returns the number of bytes accepted, or else the I/O that must come first. With `onWhole`, it is all or none. */
+  private attempt(inode: Inode, tree: BlockMap, onWhole?: () => void): number | (() => Promise<void>) {
     const { offsetBytes, file } = this;
     if (!file.core.journal.isWritable) throw new Errno('EROFS');
     const maxBytes = maxBytesOf(inode);
@@ -72,6 +82,7 @@ export class Acceptance {
     const claim = this.claim(inode, tree, first, blocksFor(wantedEndBytes));
     const indexBlocks = this.indexBlocksFor(inode, claim);
     const endBytes = Math.min(wantedEndBytes, claim.end * BLOCK_BYTES);
+    if (onWhole && endBytes - offsetBytes < this.data.length) return 0;
 
     const oldFirst = this.oldContents(tree, first, sizeBytes, endBytes);
     if (oldFirst === 'unread') return () => this.fetch(first);
@@ -82,6 +93,7 @@ export class Acceptance {
     inode.operation.step.onSuccess(() => {
       const held = file.core.held.open(file.ino);
       this.promise(held, claim, indexBlocks);
+      onWhole?.();
       this.startBlock(held, first, oldFirst, sizeBytes, endBytes);
       this.startBlock(held, claim.end - 1, oldLast, sizeBytes, endBytes);
       this.copy(held, endBytes);

@@ -73,6 +73,16 @@ export class Changes {
     return doneBytes;
   }
 
+  tryWrite(ino: number, offsetBytes: number, data: Buffer, options: WriteOptions, onAccepted: () => void): boolean {
+    if (this.order || data.length === 0) return false;
+    if (this.core.fileLocks.isHeld(ino) || !this.placer.hasRoomFor(ino)) return false;
+    const acceptance = new Acceptance(new FileData(this.core, ino, options.caller), offsetBytes, data, options);
+    if (!acceptance.tryWhole(onAccepted)) return false;
+    this.rewrites.noteWritten(ino);
+    this.placer.checkPressure(ino);
+    return true;
+  }
+
   truncate(ino: number, sizeBytes: number, changes: AttributeChanges): Promise<void> {
     return this.changeFile(ino, async (file) => {
       const empties = sizeBytes === 0 && (await file.size()) > 0;

@@ -1,7 +1,8 @@
 import type { Environment } from '../base/environment.js';
 import { KeyedLocks } from '../base/locks.js';
+import type { Soon } from '../base/soon.js';
 import type { Geometry } from '../ext4/geometry.js';
-import type { Journal } from '../journal/journal.js';
+import { type Journal, MUST_WAIT } from '../journal/journal.js';
 import { BlockAllocator } from './block-allocator.js';
 import { HeldData } from './held-data.js';
 import { Operation, type Shared } from './inode.js';
@@ -31,5 +32,14 @@ export class Core implements Shared {
 
   run<T>(work: (operation: Operation) => T, caller?: Caller): Promise<T> {
     return this.journal.step((step) => work(new Operation(step, this, caller)));
+  }
+
+  tryRun<T>(work: (operation: Operation) => T, caller?: Caller): T | typeof MUST_WAIT {
+    return this.journal.tryStep((step) => work(new Operation(step, this, caller)));
+  }
+
+  runSoon<T>(work: (operation: Operation) => T): Soon<T> {
+    const result = this.tryRun(work);
+    return result === MUST_WAIT ? this.run(work) : result;
   }
 }

@@ -11,6 +11,7 @@ import { protections } from '../base/protections.js';
 import type { WriteHint } from '../device/block-device.js';
 import { type Extent, endOf, partOf } from '../ext4/extent.js';
 import { FileType } from '../ext4/inode.js';
+import type { MUST_WAIT } from '../journal/journal.js';
 import type { Step } from '../journal/step.js';
 import { withScratch } from '../os/memory.js';
 import { type BlockMap, blockMapOf } from './block-map.js';
@@ -33,11 +34,11 @@ export class FileData {
   }
 
   run<T>(work: (inode: Inode, tree: BlockMap) => T): Promise<T> {
-    return this.core.run((operation) => {
-      const inode = operation.inode(this.ino);
-      if (inode.type !== FileType.Regular) throw new Errno(inode.isDirectory ? 'EISDIR' : 'EINVAL');
-      return work(inode, blockMapOf(inode));
-    }, this.caller);
+    return this.core.run((operation) => this.visit(operation, work), this.caller);
+  }
+
+  tryRun<T>(work: (inode: Inode, tree: BlockMap) => T): T | typeof MUST_WAIT {
+    return this.core.tryRun((operation) => this.visit(operation, work), this.caller);
   }
 
   /** For placing held data. */
@@ -108,6 +109,12 @@ export class FileData {
       part.fill(0);
       await this.core.journal.step((step) => this.writeBlocks(step, extent.physical, block));
     });
+  }
+
+  private visit<T>(operation: Operation, work: (inode: Inode, tree: BlockMap) => T): T {
+    const inode = operation.inode(this.ino);
+    if (inode.type !== FileType.Regular) throw new Errno(inode.isDirectory ? 'EISDIR' : 'EINVAL');
+    return work(inode, blockMapOf(inode));
   }
 
   private async readBlocks(first: number, extents: Extent[], into: Buffer): Promise<void> {

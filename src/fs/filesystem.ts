@@ -1,12 +1,13 @@
 /**
  * An ext4 filesystem that speaks of inode numbers, names as bytes, and errno values. Permissions are the caller's
  * to check. Every call that returns the attributes of a name also holds the inode, until `release`: a held inode
- * outlives its last name.
+ * outlives its last name. The commonest calls have a second form, which makes no promise on a cache hit.
  */
 
 import type { ReadAhead } from '../ahead/read-ahead.js';
 import { range, splitRun } from '../base/blocks.js';
 import { Damage, Errno, ignore } from '../base/errors.js';
+import type { Soon } from '../base/soon.js';
 import { ROOT_INODE } from '../ext4/inode.js';
 import { changeAttributes, getXattr, isAtimeDue, listXattrs, setXattr } from './attributes.js';
 import { Changes } from './changes.js';
@@ -95,8 +96,12 @@ export class Filesystem {
     return this.core.journal.isWritable;
   }
 
-  lookUp(parent: number, name: Buffer): Promise<Attributes | undefined> {
-    return this.core.run((operation) => {
+  async lookUp(parent: number, name: Buffer): Promise<Attributes | undefined> {
+    return this.lookUpSoon(parent, name);
+  }
+
+  lookUpSoon(parent: number, name: Buffer): Soon<Attributes | undefined> {
+    return this.core.runSoon((operation) => {
       const inode = namespace.lookUp(operation, { parent, name });
       return inode && this.hold(inode);
     });
@@ -115,8 +120,12 @@ export class Filesystem {
     this.lifetimes.release(ino, count);
   }
 
-  attributes(ino: number): Promise<Attributes> {
-    return this.core.run((operation) => operation.inode(ino).attributes());
+  async attributes(ino: number): Promise<Attributes> {
+    return this.attributesSoon(ino);
+  }
+
+  attributesSoon(ino: number): Soon<Attributes> {
+    return this.core.runSoon((operation) => operation.inode(ino).attributes());
   }
 
   async setAttributes(ino: number, changes: AttributeChanges): Promise<Attributes> {
@@ -233,6 +242,14 @@ export class Filesystem {
     return this.changes.write(ino, offsetBytes, data, options);
   }
 
+  /**
+   * Accepts a whole write if nothing has to be waited for, and says whether it did. `onAccepted` comes before the bytes
+   * are copied, so that the writer can go on meanwhile.
+   */
+  tryWrite(ino: number, offsetBytes: number, data: Buffer, options: WriteOptions, onAccepted: () => void): boolean {
+    return this.changes.tryWrite(ino, offsetBytes, data, options, onAccepted);
+  }
+
   changeSpace(ino: number, request: SpaceRequest, caller?: Caller): Promise<void> {
     return this.changes.changeSpace(ino, request, caller);
   }
@@ -242,8 +259,12 @@ export class Filesystem {
   }
 
   /** Undefined when the inode has no such attribute. */
-  getXattr(ino: number, name: Buffer): Promise<Buffer | undefined> {
-    return this.core.run((operation) => getXattr(operation.inode(ino), name));
+  async getXattr(ino: number, name: Buffer): Promise<Buffer | undefined> {
+    return this.getXattrSoon(ino, name);
+  }
+
+  getXattrSoon(ino: number, name: Buffer): Soon<Buffer | undefined> {
+    return this.core.runSoon((operation) => getXattr(operation.inode(ino), name));
   }
 
   listXattrs(ino: number): Promise<Buffer[]> {

@@ -27,6 +27,8 @@ const MAX_GROWTH_BLOCKS = 128 * BLOCKS_PER_MIB;
 export interface PlacementOptions {
   /** Blocks from this one on stay held. */
   end?: number;
+  /** It starts no piece once it has passed this many blocks. */
+  mostBlocks?: number;
   /** Nobody waits, and enough other data goes with it to be worth a seek. */
   isBulk?: boolean;
 }
@@ -50,7 +52,7 @@ export class Placement {
   /** Another placement may have taken blocks meanwhile, and a truncation or a deletion all of them. */
   get isDone(): boolean {
     while (this.next < this.logicals.length && !this.held.blocks.has(this.logicals[this.next])) this.next++;
-    return this.next === this.logicals.length;
+    return this.next >= Math.min(this.logicals.length, this.options.mostBlocks ?? Infinity);
   }
 
   /** The caller holds the file's lock. */

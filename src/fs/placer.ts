@@ -6,7 +6,7 @@ import { type Deferred, deferred } from '../base/async.js';
 import { BLOCKS_PER_MIB, sum } from '../base/blocks.js';
 import { ignore } from '../base/errors.js';
 import type { Core } from './core.js';
-import { blockOf, FileData } from './file-data.js';
+import { FileData } from './file-data.js';
 import type { HeldFile } from './held-data.js';
 import { Placement, type PlacementOptions } from './placement.js';
 
@@ -45,9 +45,13 @@ export class Placer {
     for (const oldest of this.folders.keys()) if (this.folders.size > MAX_NOTED_FOLDERS) this.folders.delete(oldest);
   }
 
+  hasRoomFor(ino: number): boolean {
+    return !this.isFull && !this.isFileFull(ino);
+  }
+
   /** Resolves once there is memory for the blocks, or is undefined if there is. The caller must not hold the file's lock. */
   admit(ino: number, blockCount: number): Promise<void> | undefined {
-    if (this.isFull || this.isFileFull(ino)) {
+    if (!this.hasRoomFor(ino)) {
       const admitted = deferred();
       this.waiting.add({ ino, blockCount, admitted });
       this.checkPressure(ino);
@@ -128,7 +132,8 @@ export class Placer {
     }
   }
 
-  private checkPressure(ino: number): void {
+  /** Starts to place in the background, if the file or all of them have passed their mark. */
+  checkPressure(ino: number): void {
     const { held } = this.core;
     if ((held.files.get(ino)?.blocks.size ?? 0) >= this.pressure.fileBlocks) this.streams.add(ino);
     if (this.isRelieving || !this.isPressed) return;
@@ -154,12 +159,15 @@ export class Placer {
     }
   }
 
-  /** A last block that is only partly written stays, since the writer is about to fill it. */
+  /**
+   * Takes the file a little below its mark. A fast drive thus gets a piece for each that is written, while the writer
+   * prepares the next, and a slow one gets long runs.
+   */
   private async placeStream(ino: number): Promise<void> {
     const held = this.core.held.files.get(ino);
     if (held && held.blocks.size >= this.pressure.fileBlocks) {
-      const end = held.blocks.size > 1 ? blockOf(held.sizeBytes) : Infinity;
-      await this.placeFile(ino, { end, isBulk: held.blocks.size >= BULK_BLOCKS });
+      const mostBlocks = held.blocks.size - Math.floor((this.pressure.fileBlocks * 7) / 8);
+      await this.placeFile(ino, { mostBlocks, isBulk: held.blocks.size >= BULK_BLOCKS });
     }
     // One that is still over its mark goes to the back of the queue.
     this.streams.delete(ino);

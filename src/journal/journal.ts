@@ -32,6 +32,8 @@ const MAX_MISSES = 4 * CACHE_BLOCKS;
 
 const TRANSACTION_FULL = Symbol('transaction full');
 
+export const MUST_WAIT = Symbol('must wait');
+
 export class Journal {
   readonly journalsData: boolean;
   private readonly device: BlockDevice;
@@ -78,6 +80,19 @@ export class Journal {
 
   step<T>(work: (step: Step) => T): Promise<T> {
     return this.runStep(work, this.ordinary);
+  }
+
+  /** Runs a step that writes no file data, unless it would have to wait for a read or a commit. */
+  tryStep<T>(work: (step: Step) => T): T | typeof MUST_WAIT {
+    const step = new Step(this.cache, this.committer.running, this.ordinary);
+    try {
+      const result = step.run(work);
+      invariant(step.orderedWrites.length === 0, 'a step that cannot wait writes no file data');
+      if (step.hasChanges) this.noteChange();
+      return result;
+    } catch (error) {
+      return error === TRANSACTION_FULL || error instanceof CacheMiss ? MUST_WAIT : this.rethrow(error);
+    }
   }
 
   /** A step that finishes a write that has returned. Like a commit, it may follow `turnReadOnly`. */

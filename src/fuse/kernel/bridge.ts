@@ -6,6 +6,7 @@
 import fs from 'node:fs';
 import { BLOCK_BYTES } from '../../base/blocks.js';
 import { codeOf, Errno } from '../../base/errors.js';
+import { andThen } from '../../base/soon.js';
 import { isDotName, MAX_NAME_BYTES } from '../../ext4/dirent.js';
 import { FileType } from '../../ext4/inode.js';
 import type { Filesystem } from '../../fs/filesystem.js';
@@ -16,7 +17,7 @@ import { ioctlHandler } from './ioctls.js';
 import { openHandlers } from './opens.js';
 import * as wire from './protocol.js';
 import { Capability, Opcode, SetAttrField } from './protocol.js';
-import { attrReply, direntsReply, entryReply, fittingEntries, inoOf, statxReply } from './replies.js';
+import { attrReply, direntsReply, entryReply, fittingEntries, inoOf, statxReply, writeReply } from './replies.js';
 
 /**
  * Two are left out on purpose. With the writeback cache, a write would return before it has its space. With
@@ -138,7 +139,7 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
     try {
       // The kernel would take a short count for success.
       if ((await filesystem.write(node, offsetBytes, data)) < data.length) throw new Errno('ENOSPC');
-      return wire.SizeOut.encode({ sizeBytes: data.length });
+      return writeReply(data.length);
     } catch (error) {
       // Or readers would go on seeing a change to an immutable file.
       if (codeOf(error) === 'EPERM') void connection.invalidate(node, offsetBytes, data.length);
@@ -163,7 +164,8 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
 
   return {
     ...openHandlers(filesystem, options),
-    [Opcode.Lookup]: (request) => filesystem.lookUp(inoOf(request.node), nameAt(request, BODY)).then(entryReply),
+    [Opcode.Lookup]: (request) =>
+      andThen(filesystem.lookUpSoon(inoOf(request.node), nameAt(request, BODY)), entryReply),
     [Opcode.Forget]: ({ node, data }) => {
       filesystem.release(inoOf(node), wire.ForgetIn.at(data, BODY).lookups);
       return NO_REPLY;
@@ -178,8 +180,8 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
       }
       return NO_REPLY;
     },
-    [Opcode.GetAttr]: ({ node }) => filesystem.attributes(inoOf(node)).then(attrReply),
-    [Opcode.Statx]: ({ node }) => filesystem.attributes(inoOf(node)).then(statxReply),
+    [Opcode.GetAttr]: ({ node }) => andThen(filesystem.attributesSoon(inoOf(node)), attrReply),
+    [Opcode.Statx]: ({ node }) => andThen(filesystem.attributesSoon(inoOf(node)), statxReply),
     [Opcode.SetAttr]: (request) => {
       const changes = attributeChanges(request, has(Capability.KillPrivilegesV2));
       return changed(request, filesystem.setAttributes(inoOf(request.node), changes)).then(attrReply);
@@ -227,15 +229,18 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
         filesystem.read(request.node, offset, into, readOptions(openFlags));
       return connection.replyWithData(request, sizeBytes, fill);
     },
-    [Opcode.Write]: async (request) => {
+    [Opcode.Write]: (request) => {
       const { offsetBytes, sizeBytes, flags } = wire.WriteIn.at(request.data, BODY);
       const data = request.data.subarray(BODY + wire.WriteIn.sizeBytes, BODY + wire.WriteIn.sizeBytes + sizeBytes);
       const keepsGroup = flags & wire.WRITE_KILLS_PRIVILEGES ? (gid: number) => isInGroup(request, gid) : undefined;
       if (flags & wire.WRITE_FROM_CACHE) return writeMapped(request.node, offsetBytes, data);
-      const caller = callerOf(request);
-      const acceptedBytes = await filesystem.write(request.node, offsetBytes, data, { keepsGroup, caller });
-      if (isSynchronous(request.node)) await sync(request);
-      return wire.SizeOut.encode({ sizeBytes: acceptedBytes });
+      const { node } = request;
+      const given = { keepsGroup, caller: callerOf(request) };
+      if (isSynchronous(node))
+        return durably(request, filesystem.write(node, offsetBytes, data, given)).then(writeReply);
+      const replyWhole = (): void => connection.reply(request, writeReply(sizeBytes));
+      if (filesystem.tryWrite(node, offsetBytes, data, given, replyWhole)) return NO_REPLY;
+      return filesystem.write(node, offsetBytes, data, given).then(writeReply);
     },
     [Opcode.Fallocate]: (request) => {
       const { node, data } = request;
@@ -268,10 +273,12 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
         nameBytes: MAX_NAME_BYTES,
       }),
 
-    [Opcode.GetXattr]: async (request) => {
-      const value = await filesystem.getXattr(inoOf(request.node), nameAt(request, BODY + wire.GetXattrIn.sizeBytes));
-      if (!value) throw new Errno('ENODATA');
-      return xattrReply(request, value);
+    [Opcode.GetXattr]: (request) => {
+      const name = nameAt(request, BODY + wire.GetXattrIn.sizeBytes);
+      return andThen(filesystem.getXattrSoon(inoOf(request.node), name), (value) => {
+        if (!value) throw new Errno('ENODATA');
+        return xattrReply(request, value);
+      });
     },
     [Opcode.ListXattr]: async (request) => {
       const names = await filesystem.listXattrs(inoOf(request.node));

@@ -44,7 +44,12 @@ const SPIN_MS = 0.1;
 /** Bounds the memory of reads and writes under way. */
 const MAX_TRANSFERS = 20;
 const MAX_BACKGROUND = 12;
-const { EAGAIN, EINTR, ENOENT, ENOSYS, EPROTO } = constants.errno;
+const { EAGAIN, EINTR, ENOENT, EPROTO } = constants.errno;
+const NOTHING_YET = [EAGAIN, EINTR, ENOENT];
+
+function refuseUnknown(): never {
+  throw new Errno('ENOSYS');
+}
 
 export class Connection {
   /** The number of requests of each kind. */
@@ -88,6 +93,13 @@ export class Connection {
       [Opcode.Interrupt]: () => NO_REPLY,
     };
     return this.started.promise;
+  }
+
+  /** For a handler that has more to do after its reply. It then returns `NO_REPLY`. */
+  reply(request: Request, reply: Reply): void {
+    if (reply === NO_REPLY) return;
+    if (reply) this.out.set(reply, OutHeader.sizeBytes);
+    this.send(request, this.out, reply?.length ?? 0, 0);
   }
 
   /** Replies with up to `sizeBytes` that `fill` provides, without copying them. */
@@ -144,7 +156,7 @@ export class Connection {
     setImmediate(this.pump);
   }
 
-  /** One request for each turn of the event loop, so that its promises and any finished I/O run in between. */
+  /** One request for each pass of the event loop, so that its promises and any finished I/O run in between. */
   private readonly pump = (): void => {
     if (this.state !== 'spinning') return;
     if (this.transfers >= MAX_TRANSFERS && this.notifications.size === 0) {
@@ -152,8 +164,8 @@ export class Connection {
       return;
     }
     const lengthBytes: number = this.read(this.fd, this.buffer, this.buffer.length);
-    if (lengthBytes > 0) void this.dispatch(lengthBytes);
-    else if (![EAGAIN, EINTR, ENOENT].includes(lastErrno())) this.end();
+    if (lengthBytes > 0) this.dispatch(lengthBytes);
+    else if (!NOTHING_YET.includes(lastErrno())) this.end();
     else if (performance.now() - this.lastBusyMs > SPIN_MS) {
       this.state = 'sleeping';
       this.watcher.start();
@@ -161,33 +173,48 @@ export class Connection {
     if (this.state === 'spinning') setImmediate(this.pump);
   };
 
-  private async dispatch(lengthBytes: number): Promise<void> {
+  /** Makes no promise for a request that is answered at once. */
+  private dispatch(lengthBytes: number): void {
     const lent = lengthBytes > BLOCK_BYTES / 2 ? this.buffer : undefined;
     const data = lent ? lent.subarray(0, lengthBytes) : Buffer.allocUnsafe(lengthBytes);
-    if (lent) this.buffer = this.buffers.take();
-    else this.buffer.copy(data, 0, 0, lengthBytes);
+    if (!lent) this.buffer.copy(data, 0, 0, lengthBytes);
     const request = InHeader.at(data);
     const opcode: Opcode = request.opcode;
-    const isTransfer = lent !== undefined || opcode === Opcode.Read;
     if (opcode < this.counts.length) this.counts[opcode]++;
     if (debug.enabled) debug('%s node %d', Opcode[opcode] ?? opcode, request.node);
-    this.pending++;
-    this.transfers += Number(isTransfer);
     try {
-      const handler = this.handlers[opcode];
-      const reply = handler && (await handler(request));
-      if (reply !== NO_REPLY)
-        this.send(request, this.out, reply?.copy(this.out, OutHeader.sizeBytes) ?? 0, handler ? 0 : ENOSYS);
+      const reply = (this.handlers[opcode] ?? refuseUnknown)(request);
+      if (reply instanceof Promise) void this.replyLater(request, reply, lent);
+      else this.reply(request, reply);
     } catch (error) {
-      if (debug.enabled) debug('%s failed: %s', Opcode[opcode], error instanceof Errno ? messageOf(error) : error);
-      this.send(request, this.out, 0, errnoOf(error));
+      this.fail(request, error);
+    }
+    this.lastBusyMs = performance.now();
+  }
+
+  /** `lent` is the buffer that the request lies in, if it was too large to copy. */
+  private async replyLater(request: Request, reply: Promise<Reply>, lent: Buffer | undefined): Promise<void> {
+    const isTransfer = lent !== undefined || request.opcode === Opcode.Read;
+    if (lent) this.buffer = this.buffers.take();
+    this.pending++;
+    if (isTransfer) this.transfers++;
+    try {
+      this.reply(request, await reply);
+    } catch (error) {
+      this.fail(request, error);
     }
     if (lent) this.buffers.give(lent);
     this.pending--;
-    this.transfers -= Number(isTransfer);
+    if (isTransfer) this.transfers--;
     this.lastBusyMs = performance.now();
     this.spin();
     this.closeIfDone();
+  }
+
+  private fail(request: Request, error: unknown): void {
+    if (debug.enabled)
+      debug('%s failed: %s', Opcode[request.opcode], error instanceof Errno ? messageOf(error) : error);
+    this.send(request, this.out, 0, errnoOf(error));
   }
 
   /** A reply that the kernel no longer wants is refused, and that needs no action. */

@@ -2,7 +2,7 @@
 import { BLOCK_BYTES } from '../../base/blocks.js';
 import { Filesystem } from '../../fs/filesystem.js';
 import type { Attributes, DirectoryEntry } from '../../fs/types.js';
-import { Attr, AttrOut, EntryOut, ROOT_NODE, StatxOut, WireDirent } from './protocol.js';
+import { Attr, AttrOut, EntryOut, ROOT_NODE, SizeOut, StatxOut, WireDirent } from './protocol.js';
 
 /** Nothing changes behind the kernel's back, so what it has cached never needs to expire. */
 const VALID_SEC = 365 * 24 * 3600;
@@ -56,6 +56,12 @@ export function attrReply(attributes: Attributes): Buffer {
   const data = zeroed(AttrOut.sizeBytes + Attr.sizeBytes);
   AttrOut.at(data).attrValidSec = VALID_SEC;
   putAttr(data, AttrOut.sizeBytes, attributes);
+  return data;
+}
+
+export function writeReply(acceptedBytes: number): Buffer {
+  const data = zeroed(SizeOut.sizeBytes);
+  SizeOut.at(data).sizeBytes = acceptedBytes;
   return data;
 }
 

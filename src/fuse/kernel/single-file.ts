@@ -4,7 +4,6 @@ import { BLOCK_BYTES, blocksFor } from '../../base/blocks.js';
 import { systemClock } from '../../base/environment.js';
 import { Errno, ignore } from '../../base/errors.js';
 import { KeyedLocks } from '../../base/locks.js';
-import { protections } from '../../base/protections.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { FileType } from '../../ext4/inode.js';
 import { Filesystem } from '../../fs/filesystem.js';
@@ -131,7 +130,7 @@ export function singleFile(
       const given = wire.WriteIn.at(data, BODY);
       await bytes.write(given.offsetBytes, data.subarray(BODY + wire.WriteIn.sizeBytes)).catch(failed);
       // On a file that it does not cache, the kernel sends no fsync after such a write. `O_SYNC` includes this bit.
-      if (given.openFlags & fs.constants.O_DSYNC && protections.isOn('sync-flags')) await sync().catch(failed);
+      if (given.openFlags & fs.constants.O_DSYNC) await sync().catch(failed);
       return wire.SizeOut.encode({ sizeBytes: given.sizeBytes });
     },
     [Opcode.Fsync]: () => sync().catch(failed) as Promise<undefined>,
