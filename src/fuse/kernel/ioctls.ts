@@ -57,9 +57,6 @@ export function ioctlHandler(
 ): (request: Request) => Promise<Buffer> {
   async function setFlags(node: number, flags: number): Promise<Buffer> {
     const ino = inoOf(node);
-    const gained = flags & ~(await filesystem.flags(ino));
-    // What was stored through a mapping must reach the file while it still may.
-    if (gained & (Flag.Immutable | Flag.AppendOnly)) await connection.invalidate(node, 0);
     await filesystem.setFlags(ino, flags);
     if (syncsChanges || filesystem.isSynchronous(ino)) await sync(ino);
     // The kernel does not expect an ioctl to change the ctime.
