@@ -57,12 +57,14 @@ export class VolumeCommands {
     await this.underWay.settled();
   }
 
-  private async replace({ path, old, force }: ReplaceCall, progress: Progress): Promise<void> {
+  private async replace({ force, ...typed }: ReplaceCall, progress: Progress): Promise<void> {
     const { volume, files } = this;
-    const [{ withNewDrive }, { isBeingRebuilt, replaceMounted }] = await Promise.all([
+    const [{ knownNameOf, withNewDrive }, { isBeingRebuilt, replaceMounted }] = await Promise.all([
       import('../upkeep/new-drive.js'),
       import('../upkeep/replace.js'),
     ]);
+    const path = knownNameOf(typed.path, volume.members.present);
+    const old = typed.old && knownNameOf(typed.old, volume.members.present);
     if (isBeingRebuilt(volume, path)) return volume.rebuilder?.finish(progress);
     if (volume.members.present.some(({ name }) => name === path))
       throw new Refusal(`${path} is a working member of the volume; give a new drive`);

@@ -64,6 +64,10 @@ export function dropLogDevices(drives: readonly Drive[], options: VolumeOptions)
   const rehearse = async ({ label, members }: Volume): Promise<void> => {
     if (!label.hasLogDevice)
       throw new Refusal(`${members.present[0].name} has no log device; its log is on its drives`);
+    if (label.hasLostBlocks && !members.lacksLog)
+      throw new Refusal(
+        'only the log knows which blocks are lost; first restore or delete the files that dcdfs device-check lists',
+      );
     carveLog(label);
   };
   const use = { ...options, discreet: 'ifSet', degraded: 'ifLog', noDcd: true, noOdsc: true, rehearse } as const;

@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { Target } from '../../mkfs/target.js';
 import { isExpected } from '../base/errors.js';
 import { FileDevice } from '../device/file-device.js';
+import { identityOf } from '../os/block-devices.js';
 import { readLabel, refuseHiddenMember } from '../volume/find-label.js';
 import type { Label } from '../volume/label.js';
 import type { NewDrive } from './replace.js';
@@ -32,19 +33,30 @@ export async function withNewDrive<T>(
   const target = await Target.open(path, { mayCreate: true, force: force || label !== undefined });
   const { device } = target;
   let isKept = false;
-  const keepOpen = (): void => {
-    if (!isKept) keep(device);
-    isKept = true;
-  };
-  const prepare: NewDrive['prepare'] = async (blockCount, flushzone) => {
-    target.planSize(blockCount);
-    await target.prepare(flushzone);
-    keepOpen();
+  const drive: NewDrive = {
+    name: path,
+    device,
+    label,
+    isBlank: false,
+    async prepare(blockCount, flushzone) {
+      target.planSize(blockCount);
+      await target.prepare();
+      // Not every host can punch holes.
+      drive.isBlank = !device.isBlockDevice && device.dataRuns({ start: 0, count: blockCount }).next().done === true;
+      await device.allocate(flushzone);
+      keep(device);
+      isKept = true;
+    },
   };
   try {
     if (!force && !label) await refuseHiddenMember(device, path);
-    return await work({ name: path, device, label, isBlank: !device.isBlockDevice, prepare });
+    return await work(drive);
   } finally {
     if (!isKept) target.abort();
   }
+}
+
+/** A drive has many names. This gives the one that the volume knows it by, if it is among these. */
+export function knownNameOf(path: string, drives: readonly { name: string }[]): string {
+  return drives.find(({ name }) => identityOf(name) === identityOf(path))?.name ?? path;
 }

@@ -2,7 +2,7 @@
 import { codeOf, DeviceError, Refusal } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 import { type BlockDevice, readBlocks } from '../device/block-device.js';
-import { decodeLabel, type Label, SPARE_LABEL_BLOCK } from './label.js';
+import { decodeLabel, hasSpareLabel, type Label, SPARE_LABEL_BLOCK } from './label.js';
 
 export interface FoundLabel {
   label: Label;
@@ -27,6 +27,18 @@ async function readCopy(device: BlockDevice, block: number, name: string): Promi
   }
 }
 
+async function readLast(device: BlockDevice, memberBlocks: number, name: string): Promise<Copy> {
+  const copy = await readCopy(device, memberBlocks - 1, name);
+  return copy.label?.memberBlocks === memberBlocks ? copy : { ...copy, label: undefined };
+}
+
+/** Where the regions start early, that block holds copies of files, and those could be anything. */
+async function readSpare(device: BlockDevice, name: string): Promise<Label | undefined> {
+  const { label: last } = await readLast(device, device.blockCount, name);
+  if ((last && !hasSpareLabel(last, last.member)) || !protections.isOn('spare-label')) return undefined;
+  return (await readCopy(device, SPARE_LABEL_BLOCK, name)).label;
+}
+
 function newerOf(one: Label | undefined, other: Label | undefined): Label | undefined {
   if (!one || !other) return one ?? other;
   if (one.generation !== other.generation) return one.generation > other.generation ? one : other;
@@ -38,19 +50,13 @@ export async function readLabel(device: BlockDevice, name: string): Promise<Foun
   const notOurs = new Refusal(`${name} is not a dcdfs volume; mkfs.dcdfs makes one`, { code: 'not-ours' });
   if (device.blockCount < 1) throw notOurs;
   const first = await readCopy(device, 0, name);
-  const usesSpare = !first.label && protections.isOn('spare-label');
-  const front = usesSpare ? (await readCopy(device, SPARE_LABEL_BLOCK, name)).label : first.label;
-
-  // Format 1 does not keep the spare up to date, so the drive may have grown since.
-  const ends = new Set(first.label ? [first.label.memberBlocks] : [device.blockCount, front?.memberBlocks ?? 0]);
-  let last: Copy = { isMarked: false };
-  let backup: Label | undefined;
-  for (const memberBlocks of ends) {
-    if (backup || memberBlocks === 0) break;
-    last = await readCopy(device, memberBlocks - 1, name);
-    const { label } = last;
-    if (label?.memberBlocks === memberBlocks && (front?.uuid.equals(label.uuid) ?? true)) backup = label;
-  }
+  const front = first.label ?? (await readSpare(device, name));
+  // A writer need not keep the spare up to date, so the drive may have grown since.
+  const ends = first.label ? [first.label.memberBlocks] : [device.blockCount, front?.memberBlocks ?? device.blockCount];
+  const lasts: Copy[] = [];
+  for (const memberBlocks of new Set(ends)) lasts.push(await readLast(device, memberBlocks, name));
+  const backup = lasts.find(({ label }) => label && (front?.uuid.equals(label.uuid) ?? true))?.label;
+  const [last] = lasts;
 
   const label = newerOf(front, backup);
   const { isMarked } = first;

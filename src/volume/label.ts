@@ -173,6 +173,10 @@ export function leadBlocksOf(label: SharedFields, member: number): number {
   return Math.min(...regionsOf(label, member).flatMap(({ start, count }) => (count > 0 ? [start] : [])));
 }
 
+export function hasSpareLabel(label: SharedFields, member: number): boolean {
+  return leadBlocksOf(label, member) > SPARE_LABEL_BLOCK;
+}
+
 export function logMembersOf({ driveCount, hasLogDevice, hasSecondLogDevice }: SharedFields): number[] {
   return range(Number(hasLogDevice) + Number(hasSecondLogDevice)).map((index) => driveCount + index);
 }

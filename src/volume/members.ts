@@ -15,7 +15,7 @@ import { DriveSet } from '../tiers/drive-set.js';
 import type { Host } from './host.js';
 import {
   encodeLabel,
-  leadBlocksOf,
+  hasSpareLabel,
   logMembersOf,
   memberName,
   NO_MEMBER,
@@ -77,6 +77,10 @@ export class Members {
     return range(this.list.length).filter((member) => !this.list[member]);
   }
 
+  get lacksLog(): boolean {
+    return this.shared.hasLogDevice && logMembersOf(this.shared).every((member) => !this.list[member]);
+  }
+
   get stats() {
     return statsOf(this.everUsed);
   }
@@ -88,6 +92,8 @@ export class Members {
       ...host,
       isInUse: true,
       isLogEmpty: false,
+      // What the log had lost is forgotten with it.
+      hasLostBlocks: this.shared.hasLostBlocks && !this.lacksLog,
       needsCheck: this.shared.needsCheck || marksDamaged,
       session: this.shared.session + 1,
       ...this.without(this.missing),
@@ -225,7 +231,7 @@ export class Members {
   private async writeLabel({ device, own }: Member): Promise<void> {
     const block = encodeLabel({ ...this.shared, ...own });
     await device.write(0, block);
-    if (leadBlocksOf(this.shared, own.member) > SPARE_LABEL_BLOCK) await device.write(SPARE_LABEL_BLOCK, block);
+    if (hasSpareLabel(this.shared, own.member)) await device.write(SPARE_LABEL_BLOCK, block);
     await device.write(own.memberBlocks - 1, block);
     await device.sync(mustEvict('label-evicts'));
   }

@@ -152,13 +152,11 @@ export class Volume {
     return this.members.shared;
   }
 
-  private get lacksLog(): boolean {
-    const { shared, list } = this.members;
-    return shared.hasLogDevice && !list.slice(shared.driveCount).some(Boolean);
-  }
-
   get discreetMode(): DiscreetMode {
-    return discreetModeOf(this.members.present, { ...this.options, noDcd: this.options.noDcd || this.lacksLog });
+    return discreetModeOf(this.members.present, {
+      ...this.options,
+      noDcd: this.options.noDcd || this.members.lacksLog,
+    });
   }
 
   /** Marks the volume after damage, so that it is not written again before a full check. */

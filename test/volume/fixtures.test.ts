@@ -10,14 +10,14 @@ import { readBlocks } from '../../src/device/block-device.js';
 import { Geometry } from '../../src/ext4/geometry.js';
 import { encodeJournalSuperblock, JournalSuperblockStruct } from '../../src/ext4/jbd2.js';
 import { findJournal, readSuperblock } from '../../src/fs/open.js';
-import { seedOf } from '../../src/volume/label.js';
+import { NEWEST_FORMAT, seedOf } from '../../src/volume/label.js';
 import { logDeviceOf } from '../../src/volume/volume.js';
 import { checkExport } from '../ext4/e2fsprogs.js';
 import { fixtureFile, loadMedium, summaryOf } from '../fixtures/fixture.js';
 import { Rig } from '../support/rig.js';
 import { useSandbox } from '../support/sandbox.js';
 
-const DRIVE_COUNTS = { 'format-1-single': 1, 'format-1-tiered': 3 };
+const MEMBER_COUNTS = { 'format-1-single': 1, 'format-1-tiered': 3, 'format-2-mirrored-log': 3 };
 
 async function summarise(paths) {
   const summaries = {};
@@ -30,17 +30,17 @@ async function summarise(paths) {
 }
 
 describe('the fixtures', () => {
-  it('include the format that this release writes', () => {
-    expect(DRIVE_COUNTS).to.have.property(`format-1-single`);
+  it('include the newest format', () => {
+    expect(Object.keys(MEMBER_COUNTS).join()).to.contain(`format-${NEWEST_FORMAT}-`);
   });
 
-  for (const [name, driveCount] of Object.entries(DRIVE_COUNTS)) {
+  for (const [name, memberCount] of Object.entries(MEMBER_COUNTS)) {
     describe(name, () => {
       const expected = JSON.parse(fs.readFileSync(fixtureFile(`${name}.json`), 'utf8'));
       let media;
       let rig;
       before(async () => {
-        media = await Promise.all(range(driveCount).map((drive) => loadMedium(`${name}.${drive}.img.gz`)));
+        media = await Promise.all(range(memberCount).map((drive) => loadMedium(`${name}.${drive}.img.gz`)));
       });
       beforeEach(() => {
         rig = new Rig(media.map((medium) => medium.fork()));
@@ -85,7 +85,8 @@ describe('the fixtures', () => {
       it('contrast: lacks its last file without the log records', async () => {
         const { anchor, recovered, start } = await rig.run(readLog);
         const count = recovered.head.slot - anchor.head.slot;
-        for (const { medium } of rig.drives) medium.erase(start + anchor.head.slot, count);
+        const holders = name.endsWith('-log') ? rig.drives.slice(1) : rig.drives;
+        for (const { medium } of holders) medium.erase(start + anchor.head.slot, count);
         expect(await rig.with(summarise))
           .to.include.keys('/in-the-anchor')
           .but.not.include.keys('/last');
@@ -105,9 +106,22 @@ describe('the fixtures', () => {
           .but.not.include.keys('/last');
       });
 
-      if (driveCount > 1) {
+      if (name.endsWith('mirrored-log')) {
+        it('is whole without either log device', async () => {
+          for (const missing of [1, 2]) {
+            const found = await rig.with(
+              summarise,
+              { readOnly: true, degraded: true },
+              rig.named.toSpliced(missing, 1),
+            );
+            expect(found).to.deep.equal(expected);
+          }
+        });
+      }
+
+      if (name.endsWith('tiered')) {
         it('has stripes of every tier, and is whole without any one drive', async () => {
-          for (const missing of range(driveCount)) {
+          for (const missing of range(memberCount)) {
             const check = async (paths, { volume }) => {
               for (const count of Object.values(volume.tiers.controls.summaryNow().stripes))
                 expect(count).to.be.above(1);

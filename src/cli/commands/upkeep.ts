@@ -1,10 +1,12 @@
 /** The commands that look after a volume's members and its log. */
+import fs from 'node:fs';
 import path from 'node:path';
 import { ignore, Refusal } from '../../base/errors.js';
 import { formatBlocks, type Progress } from '../../base/text.js';
 import { ask, findMount } from '../../daemon/control.js';
+import { identityOf, isBlockDevice } from '../../os/block-devices.js';
 import { dropLogDevices } from '../../upkeep/log-device.js';
-import { withNewDrive } from '../../upkeep/new-drive.js';
+import { knownNameOf, withNewDrive } from '../../upkeep/new-drive.js';
 import { type ReplaceRequest, replaceUnmounted } from '../../upkeep/replace.js';
 import { onThisMachine, splitVolume, VolumeFiles } from '../../volume/files.js';
 import { Volume, type VolumeOptions } from '../../volume/volume.js';
@@ -23,19 +25,25 @@ function reportingLoss(options: RescueOptions): VolumeOptions {
   return { ...machine, report: options.acceptLoss ? machine.report : ignore };
 }
 
+/** The new drive is left out of VOLUME, and the old one need not be in it. One block device finds the others itself. */
+function membersFor(drive: string, volume: string, old: string | undefined): string {
+  const listed = splitVolume(volume);
+  const isListed = (name: string): boolean => listed.some((each) => identityOf(each) === identityOf(name));
+  if (listed.length === 1 && !isListed(drive) && (!fs.existsSync(listed[0]) || isBlockDevice(listed[0]))) return volume;
+  const members = [...listed, ...(old && !isListed(old) ? [old] : [])];
+  const others = members.filter((each) => identityOf(each) !== identityOf(drive));
+  if (others.length === 0) throw new Refusal(`${drive} is both the new drive and the volume; list the other members`);
+  return others.join(':');
+}
+
 function replaceOffline(drive: string, volume: string, request: ReplaceRequest, options: RescueOptions): Promise<void> {
-  const members = new Set([...splitVolume(volume), ...(request.old ? [request.old] : [])]);
-  members.delete(drive);
-  if (members.size === 0) throw new Refusal(`${drive} is both the new drive and the volume; list the other members`);
-  return VolumeFiles.with(
-    [...members].join(':'),
-    'write',
-    (files) =>
-      withNewDrive(drive, { force: request.force, keep: (device) => files.devices.push(device) }, (newDrive) =>
-        replaceUnmounted(files.drives, newDrive, request, reportingLoss(options)),
-      ),
-    { without: drive },
-  );
+  const work = ({ drives, devices }: VolumeFiles): Promise<void> => {
+    const old = request.old && knownNameOf(request.old, drives);
+    return withNewDrive(drive, { force: request.force, keep: (device) => devices.push(device) }, (newDrive) =>
+      replaceUnmounted(drives, newDrive, { ...request, old }, reportingLoss(options)),
+    );
+  };
+  return VolumeFiles.with(membersFor(drive, volume, request.old), 'write', work, { without: drive });
 }
 
 export const actions = {
@@ -50,6 +58,8 @@ export const actions = {
   async replace([typed, where]: [string, string], options: ReplaceOptions): Promise<void> {
     const drive = path.resolve(typed);
     if (namesMount(typed)) throw new Refusal(`${typed} is a folder; the new drive comes first, and then the volume`);
+    if (options.old && identityOf(options.old) === identityOf(drive))
+      throw new Refusal(`${typed} is both the old drive and the new one; give a new drive`);
     const request = { force: options.force ?? false, old: options.old && path.resolve(options.old) };
     await withProgress('rebuilding', (progress: Progress) =>
       namesMount(where)

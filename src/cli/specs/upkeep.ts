@@ -40,7 +40,10 @@ export const REPLACE: CommandSpec = {
     ACCEPT_LOSS,
     TAKEOVER,
   ],
-  examples: ['dcdfs replace d.img a.img:b.img', 'dcdfs replace --old a.img e.img a.img:b.img:d.img'],
+  examples: [
+    'dcdfs replace d.img a.img:b.img',
+    'mkfs.dcdfs --size 64M x.img:y.img && dcdfs replace --old y.img z.img x.img:y.img',
+  ],
 };
 
 export const DROP_LOG: CommandSpec = {
