@@ -44,6 +44,8 @@ function isClaimed(path: string): boolean {
   if (typeof claim === 'number') fs.closeSync(claim);
   return claim === 'busy';
 }
+/** A quota that is used up is a full host too. */
+const causeOf = (error: unknown): string | undefined => (codeOf(error) === 'EDQUOT' ? 'ENOSPC' : codeOf(error));
 
 export class FileDevice implements BlockDevice {
   blockCount: number;
@@ -154,7 +156,7 @@ export class FileDevice implements BlockDevice {
     try {
       await fdatasync(this.fd);
     } catch (error) {
-      throw new DeviceError(`${this.path}: flush failed: ${messageOf(error)}`);
+      throw new DeviceError(`${this.path}: flush failed: ${messageOf(error)}`, { code: causeOf(error) });
     }
   }
 
@@ -202,7 +204,9 @@ export class FileDevice implements BlockDevice {
           if (error || moved === 0) {
             const place = block + Math.floor(doneBytes / BLOCK_BYTES);
             const cause = error ? messageOf(error) : 'it lies past the end';
-            reject(new DeviceError(`${this.path}: ${verb} of block ${place} failed: ${cause}`));
+            reject(
+              new DeviceError(`${this.path}: ${verb} of block ${place} failed: ${cause}`, { code: causeOf(error) }),
+            );
           } else if (doneBytes + moved < data.length) resume(doneBytes + moved);
           else resolve();
         });
