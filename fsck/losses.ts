@@ -30,7 +30,7 @@ export function byteRangesOf(blocks: Iterable<number>): ByteRange[] {
 /** Checks the filesystem in memory. The volume must stand still meanwhile. */
 export async function assessLosses(volume: Volume, lost: readonly number[], confirmLoss: ConfirmLoss): Promise<Losses> {
   const lostData = new LostData(lost);
-  const known = { lostData, hiddenRuns: adoptedDriveOf(volume.roster)?.hiddenRuns };
+  const known = { lostData, wasInUse: volume.label.isInUse, hiddenRuns: adoptedDriveOf(volume.roster)?.hiddenRuns };
   const examination = new Examination(new Salvaged(volume.uncached, confirmLoss), volume.environment, known);
   const beyondRepair = await examineToTheEnd(examination);
   const findings = examination.findings.withPaths();

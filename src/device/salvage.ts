@@ -60,10 +60,11 @@ export async function readWhatIsLeft(
 }
 
 /** Tells a drive with bad sectors from one that has dropped out, by reading at places all over it. */
-export async function answersReads(device: BlockDevice): Promise<boolean> {
+export async function answersReads(device: BlockDevice, spanBlocks = device.blockCount): Promise<boolean> {
   const PLACES = 8;
   for (const place of range(PLACES)) {
-    if (await tryRead(device, Math.floor((place * device.blockCount) / PLACES), newBlocks())) return true;
+    if (await tryRead(device, Math.floor((place * Math.min(spanBlocks, device.blockCount)) / PLACES), newBlocks()))
+      return true;
   }
   return !protections.isOn('silent-drive-loses-nothing');
 }

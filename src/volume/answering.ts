@@ -13,9 +13,10 @@ export function driveOf({ device }: Member): BlockDevice {
 /** A repair made while a drive was away would erase all that seemed lost. Reading only needs some drive to answer. */
 export function expectDrives(members: Members, toAnswer: 'every' | 'some'): ConfirmLoss {
   return async () => {
-    const { present } = members;
+    const { present, shared } = members;
+    const spanBlocks = shared.data.start + shared.data.count;
     const silent: string[] = [];
-    for (const member of present) if (!(await answersReads(driveOf(member)))) silent.push(member.name);
+    for (const member of present) if (!(await answersReads(driveOf(member), spanBlocks))) silent.push(member.name);
     if (silent.length > (toAnswer === 'every' ? 0 : present.length - 1)) throw silentDrive(silent[0]);
   };
 }

@@ -105,6 +105,7 @@ const FILESYSTEM = {
     needsFsck: true,
   },
   'the journal superblock': { at: (subject) => journal(subject, 0), needsFsck: true },
+  'the journal superblock, after a crash': { state: 'journal', at: (subject) => journal(subject, 0), needsFsck: true },
   'a descriptor of the journal': {
     state: 'journal',
     at: (subject) => journal(subject, subject.journalStart),

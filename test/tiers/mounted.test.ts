@@ -97,6 +97,10 @@ describe('a mounted volume of four drives', () => {
       stripe: 0,
       tier: 'raid1',
     });
+    const counter = 'export default async (t) => console.log((await t.accesses()).accesses.at(-1).kind);';
+    fs.writeFileSync(box.path('last.mjs'), counter);
+    expect(box.sh('dcdfs tier run last.mjs m')).to.match(/^(read|write)$/m);
+    expect(box.sh('dcdfs tier accesses m')).to.match(/^write( +\d+){3} +20\d\d-/m);
     box.expectRefusal('dcdfs tier punch 99999 m', /a stripe cannot be '99999'/);
     box.sh(
       `dcdfs tier punch all m; dcdfs tier move all m; dcdfs unmount m; truncate -s 128M ${DRIVES.join(' ')}; dcdfs grow ${ALL}`,
