@@ -28,6 +28,7 @@ import { DirectoryScan } from './directory-scan.js';
 import { Findings } from './findings.js';
 import { InodeScan } from './inode-scan.js';
 import { checkJournal, locateJournal, makeJournal } from './journal.js';
+import { inferJournalSuperblock } from './journal-start.js';
 import { LostData } from './lost-data.js';
 import { checkOrphanList } from './orphans.js';
 import { checkReservedInodes } from './reserved-inodes.js';
@@ -41,6 +42,8 @@ export interface ExamineOptions {
   findings?: Findings;
   /** Blocks that are known to be lost, whose files are to be named. */
   lostData?: LostData;
+  /** The volume crashed or is mounted, so the journal may hold transactions even if its superblock is lost. */
+  wasInUse?: boolean;
   /** The filesystem comes straight from Linux or e2fsprogs, which let the superblock's totals lag. */
   isFromLinux?: boolean;
   /** The blocks that an adopted volume keeps for itself. They count as in use, though no file has them. */
@@ -100,11 +103,15 @@ export class Examination {
     const found = await locateJournal(survey);
     if (found && holdsFastCommits(found.superblock))
       this.unsupported = { reason: 'its journal holds fast commits', tuning: '-O ^fast_commit' };
-    if (!found?.hasSuperblock) return;
+    if (!found) return;
+    const mayInfer = !found.hasSuperblock && this.options.wasInUse;
+    const inferred = mayInfer ? await inferJournalSuperblock(survey, found.area) : undefined;
+    if (!found.hasSuperblock && !inferred) return;
+    if (inferred) this.findings.add('unsafe', 'the journal superblock is damaged', 'work it out from the transactions');
 
     const salvage = (what: string): void => this.findings.add('lossy', what, 'replay what is sound');
     const before = await readSuperblock(this.device);
-    const replay = await planReplay(new JournalArea(this.device, found.area.runs), salvage);
+    const replay = await planReplay(new JournalArea(this.device, found.area.runs), salvage, inferred);
     this.journaled.replay = replay;
     const area = new JournalArea(this.replayed, found.area.runs, replay.position.area.blockCount);
     // Writing it anew drops Linux's choice of features, and its note of an error, which asks for just this check.

@@ -48,7 +48,12 @@ export async function openForExamination(
   const adopted = adoptedDriveOf(volume.roster);
   if (adopted) await checkDeeds(adopted, findings);
   const salvaged = new Salvaged(volume.device, expectDrives(volume.members, needsDrives));
-  const known = { findings, lostData: new LostData(damagedBlocks), hiddenRuns: adopted?.hiddenRuns };
+  const known = {
+    findings,
+    wasInUse: volume.label.isInUse,
+    lostData: new LostData(damagedBlocks),
+    hiddenRuns: adopted?.hiddenRuns,
+  };
   return { volume, salvaged, examination: new Examination(salvaged, machine.environment, known) };
 }
 

@@ -23,9 +23,13 @@ function refuse(what: string): never {
   throw new Damage(what);
 }
 
-/** Writes nothing. */
-export async function planReplay(file: JournalArea, salvage: JournalSalvage = refuse): Promise<Replay> {
-  const superblock = JournalSuperblockStruct.at(await readBlocks(file.device, file.superblockAt));
+/** Writes nothing. `inferred` stands in for a superblock that is lost. */
+export async function planReplay(
+  file: JournalArea,
+  salvage: JournalSalvage = refuse,
+  inferred?: Buffer,
+): Promise<Replay> {
+  const superblock = JournalSuperblockStruct.at(inferred ?? (await readBlocks(file.device, file.superblockAt)));
   if (!isJournalSuperblockSound(superblock, file.blockCount)) throw new Damage('the journal superblock is damaged');
   const area = new JournalArea(file.device, file.runs, superblock.blockCount);
   const { uuid, start, nextSequence } = superblock;

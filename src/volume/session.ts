@@ -24,6 +24,11 @@ export interface Session {
   abandon(): Promise<void>;
 }
 
+function withCure(error: unknown): never {
+  if (error instanceof DeviceError) error.message += '; for a bad sector, run fsck.dcdfs -fy';
+  throw error;
+}
+
 export async function openSession(drives: readonly Drive[], options: SessionOptions): Promise<Session> {
   let fs: Filesystem | undefined;
   let failure: string | undefined;
@@ -35,7 +40,7 @@ export async function openSession(drives: readonly Drive[], options: SessionOpti
     if (++reports <= 20) options.report?.(`the volume is now read-only: ${cause}`);
   };
   const tryFilesystem = async ({ device }: Volume): Promise<void> => {
-    const trial = await openFilesystem(new Overlay(device), options.environment, { readOnly: true });
+    const trial = await openFilesystem(new Overlay(device), options.environment, { readOnly: true }).catch(withCure);
     await trial.close();
   };
   const risksMembers = !options.readOnly && (options.degraded || options.forceAssemble) && protections.isOn('rehearse');
@@ -66,8 +71,7 @@ export async function openSession(drives: readonly Drive[], options: SessionOpti
     fs?.abandon();
     volume.noteFailure(error);
     await volume.abandon();
-    if (error instanceof DeviceError) error.message += '; for a bad sector, run fsck.dcdfs -fy';
-    throw error;
+    withCure(error);
   }
   const opened = fs;
   volume.dcd?.commitWith(() => opened.sync());

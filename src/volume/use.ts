@@ -68,14 +68,15 @@ function checkLog(roster: Roster, { readOnly, salvage, forceAssemble, acceptsLos
   );
 }
 
-function checkAbsence(roster: Roster, { degraded, forceAssemble }: Use): void {
+function checkAbsence(roster: Roster, { degraded, forceAssemble, salvage }: Use): void {
   const { absence, shared } = roster;
   const excused = degraded === 'ifLog' ? logMembersOf(shared) : [];
   const isKnown = newlyMissing(roster).every((member) => excused.includes(member));
   if (!absence || forceAssemble || degraded === true || (degraded && isKnown)) return;
-  const cure = shared.needsCheck
-    ? `repair the volume without it: ${repairerOf(roster)} --force-assemble`
-    : 'go on without it by mounting with -o degraded';
+  const cure =
+    shared.needsCheck || salvage
+      ? `repair the volume without it: ${repairerOf(roster)} --force-assemble`
+      : 'go on without it by mounting with -o degraded';
   throw new Refusal(`${absence}; list every member, or ${cure}`, { code: 'degraded' });
 }
 
