@@ -78,6 +78,13 @@ describe('a machine that is set up for dcdfs', () => {
     expect(box.stats().tiers.drivesOutOfService).to.deep.equal([]);
   });
 
+  it('takes an image through the loop option', () => {
+    box.sh('mkfs.dcdfs --size 64M v.img');
+    // The machine's /dev has no free loop device, so it is given one that mount(8) can use again.
+    const drive = box.loop('v.img');
+    expect(system('mount -t dcdfs -o loop v.img m; findmnt -no SOURCE m')).to.equal(drive);
+  });
+
   it('waits for a member that comes late, and does not drop it even with degraded', async () => {
     const [first, , last] = makeArray();
     box.sh(`mkdir /run/udev; touch /run/udev/control; mv ${last} /dev/hidden`);

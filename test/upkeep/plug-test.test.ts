@@ -111,7 +111,7 @@ describe('dcdfs plug-test', () => {
     [{ without: 'settle-before-plug-test', harm: /^the file is lost$/ }],
   );
 
-  it('judges each member of an array, from a record that went through a pipe', async () => {
+  it('judges each member of an array, from a record that a pipe and a terminal have passed on', async () => {
     box.sh('mkfs.dcdfs --size 64M a.img:b.img');
     powerOn('a', '');
     powerOn('b', '--lying');
@@ -120,6 +120,7 @@ describe('dcdfs plug-test', () => {
     await Promise.all(['a', 'b'].map(cut));
     await test.ended;
     box.sh('umount a b');
+    box.sh("sed -i -e '1i dcdfs: a message' -e 's/$/\\r/' record");
     const { status, drives } = verify('b.img:a.img');
     expect(status).to.equal(1);
     expect(drives.map(({ path, outcome }) => [path, outcome])).to.deep.equal([
@@ -128,13 +129,21 @@ describe('dcdfs plug-test', () => {
     ]);
   });
 
-  it('cannot tell after Ctrl-C, or once the volume has been mounted', async () => {
+  it('cannot tell after Ctrl-C, after failed writes that were no cut, or once the volume has been mounted', async () => {
     box.sh('mkfs.dcdfs --size 64M a.img');
     powerOn('a', '--lying');
     const test = await start(`${PLAIN} a/disk`);
     test.kill('SIGINT');
     expect(await test.ended).to.equal(0);
     expect(verify('a/disk')).to.include({ status: 3, reason: 'not-cut', trials: 0 });
+
+    const failing = await start(`${PLAIN} a/disk`);
+    await ask(findMount(box.path('a')), 'fail', 'write');
+    await failing.ended;
+    expect(failing.output).to.contain('this was no power cut');
+    await ask(findMount(box.path('a')), 'fail', 'none');
+    expect(verify('a/disk')).to.include({ status: 3, reason: 'not-cut', trials: 0 });
+
     box.sh('dcdfs mount a/disk m; dcdfs unmount m');
     expect(verify('a/disk')).to.include({ status: 3, reason: 'overwritten' });
   });

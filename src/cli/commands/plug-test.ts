@@ -64,6 +64,7 @@ async function start(files: VolumeFiles, record: string, { plain = false }: Opti
       environment: machine.environment,
       note: (line) => writer.append(line),
       progress,
+      warn: complain,
       interrupted: interrupted.promise,
       onReady: () => {
         endProgress();

@@ -22,6 +22,7 @@ export interface TrialOptions {
   environment: Environment;
   note(line: Line): Promise<void>;
   progress: Progress;
+  warn(message: string): void;
   /** Is told once that the plug may be pulled. */
   onReady(): void;
   /** Resolves when the user gives up. */
@@ -46,7 +47,7 @@ export function subjectsOf({ members, shared }: Roster, { plain }: { plain: bool
 
 /** Returns how each subject ended. */
 export async function runTrial({ shared }: Roster, subjects: Subject[], options: TrialOptions): Promise<Ending[]> {
-  const { environment, note } = options;
+  const { environment, note, warn } = options;
   const { clock } = environment;
   const drives = subjects.map((subject) => ({
     member: subject.member,
@@ -71,9 +72,9 @@ export async function runTrial({ shared }: Roster, subjects: Subject[], options:
   const isSettled = await Promise.race([settled.then(() => true), options.interrupted.then(() => false)]);
   if (!isSettled) throw new Refusal('stopped before the test had begun; do not pull the plug');
 
-  const oneFailed = deferred();
+  const oneEnded = deferred();
   let isStopped = false;
-  const stopped = Promise.race([options.interrupted, oneFailed.promise.then(() => sleep(clock, OTHERS_FAIL_MS))]);
+  const stopped = Promise.race([options.interrupted, oneEnded.promise.then(() => sleep(clock, OTHERS_FAIL_MS))]);
   const hung = stopped.then(async (): Promise<Ending> => {
     isStopped = true;
     await sleep(clock, HUNG_MS);
@@ -83,12 +84,12 @@ export async function runTrial({ shared }: Roster, subjects: Subject[], options:
   const onAcknowledged = (count: number): void => {
     if (count === WRITES_BEFORE_CUT && --unready === 0) options.onReady();
   };
-  const running = { start, environment, note, elapsedMs, onAcknowledged, isStopped: () => isStopped };
+  const running = { start, environment, note, warn, elapsedMs, onAcknowledged, isStopped: () => isStopped };
   return Promise.all(
     subjects.map(async (subject) => {
       const end = await Promise.race([writeUntilCut(subject, running), hung]);
       await note({ member: subject.member, end, ms: elapsedMs() });
-      if (end === 'failed') oneFailed.resolve();
+      oneEnded.resolve();
       return end;
     }),
   );

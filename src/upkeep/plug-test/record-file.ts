@@ -16,11 +16,16 @@ const START = '{"trial":';
 const appendFile = promisify(fs.appendFile);
 const fdatasync = promisify(fs.fdatasync);
 
+/** Messages may have been saved among its lines, and a cut may have left zeros, or only the first few letters. */
+function isRecord(text: string): boolean {
+  return text.includes(`\n${START}`) || START.startsWith(text.replaceAll('\0', '').trimStart().slice(0, START.length));
+}
+
 function readFile(file: string): string {
   const stat = fs.statSync(file, { throwIfNoEntry: false });
   if (!stat) return '';
   const text = stat.isFile() && stat.size <= MAX_RECORD_BYTES ? fs.readFileSync(file, 'latin1') : undefined;
-  if (text === undefined || !START.startsWith(text.trimStart().slice(0, START.length)))
+  if (text === undefined || !isRecord(text))
     throw new Refusal(`${file} is not the record of a plug test; give --record another file`);
   return text;
 }

@@ -1,13 +1,13 @@
 /** One trial: numbered writes to each drive's flushzone, until the power goes. Nothing else on the drive is written. */
 import { BLOCKS_PER_MIB, clamp, type Run, range, splitRun } from '../../base/blocks.js';
 import { type Environment, sleep } from '../../base/environment.js';
-import { DeviceError, Refusal } from '../../base/errors.js';
+import { DeviceError, ignore, Refusal } from '../../base/errors.js';
 import { protections } from '../../base/protections.js';
 import type { Progress } from '../../base/text.js';
 import { Cce } from '../../cce/cce.js';
 import { writeNoise } from '../../cce/flushzone.js';
 import { formatWorkload, type Workload, zoneBlocksFor } from '../../cce/workload.js';
-import type { BlockDevice } from '../../device/block-device.js';
+import { type BlockDevice, readBlocks } from '../../device/block-device.js';
 import type { Ending, Line, TrialStart } from './record.js';
 import { placeOf, stampedBlock } from './stamps.js';
 
@@ -26,6 +26,7 @@ export interface Running {
   /** Resolves when the line is as safe as the record can make it. */
   note(line: Line): Promise<void>;
   onAcknowledged(count: number): void;
+  warn(message: string): void;
   isStopped(): boolean;
   elapsedMs(): number;
 }
@@ -70,6 +71,14 @@ export async function settle({ device, zone }: Subject, environment: Environment
   await device.sync();
 }
 
+/** A bad sector or a full host fails a write too, but leaves the cache as it is. A drive without power answers nothing. */
+async function endingAfter(error: DeviceError, { device }: Subject, { warn }: Running): Promise<Ending> {
+  const label = await readBlocks(device, 0).catch(ignore);
+  if (!label) return 'failed';
+  warn(`${error.message}, but the drive still answers, so this was no power cut`);
+  return 'stopped';
+}
+
 /** Each write is noted before the next begins. So the drive can be at most one write ahead of a whole record. */
 export async function writeUntilCut(subject: Subject, running: Running): Promise<Ending> {
   const { member, zone, workload } = subject;
@@ -89,7 +98,7 @@ export async function writeUntilCut(subject: Subject, running: Running): Promise
       );
       await device.sync();
     } catch (error) {
-      if (error instanceof DeviceError) return 'failed';
+      if (error instanceof DeviceError) return endingAfter(error, subject, running);
       throw error;
     }
     const tookMs = clock.nowMs() - beganMs;

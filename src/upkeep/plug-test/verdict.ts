@@ -57,10 +57,10 @@ export async function examine(
   }
 
   const isAhead = stamps.some((stamp) => isOurs(stamp) && stamp.number > acknowledged + 1);
+  if (acknowledged === 0 && !isAhead) return { ...common, outcome: 'unknown', reason: 'no-writes' };
   const isRecordCut = isAhead || hasGap || (!end && bootId === trial.bootId);
   if (isRecordCut && protections.isOn('whole-record')) return { ...common, outcome: 'unknown', reason: 'record-cut' };
   if (end?.how === 'stopped') return { ...common, outcome: 'unknown', reason: 'not-cut' };
-  if (acknowledged === 0) return { ...common, outcome: 'unknown', reason: 'no-writes' };
   return { ...common, outcome: 'kept' };
 }
 
