@@ -73,10 +73,10 @@ describe('the commands', () => {
   it('record, list, translate and remove ODSC sequences, which last across mounts', () => {
     const remount = 'dcdfs unmount m; dcdfs mount -o noatime v.img m';
     box.sh(`mkfs.dcdfs --size 128M v.img; mkdir m; dcdfs mount v.img m; cp -r ${PROJECT}src/fs m; ${remount}`);
-    const sum = box.sh("dcdfs odsc record --name start m -- sh -c 'cat m/fs/* | sha1sum'").split('\n')[0];
+    const sum = box.sh("dcdfs odsc record --name start m -- sh -c 'cat m/fs/*.ts | sha1sum'").split('\n')[0];
     const [sequence] = box.json(`${remount}; dcdfs odsc list --json m`);
     expect(sequence).to.include({ name: 'start', pinned: true, validBytes: sequence.sizeBytes });
-    expect(box.sh('cat m/fs/* | sha1sum')).to.equal(sum);
+    expect(box.sh('cat m/fs/*.ts | sha1sum')).to.equal(sum);
     expect(box.stats().odsc.hits).to.be.above(15);
 
     const block = box.sh(

@@ -17,7 +17,7 @@ import { attrReply, direntsReply, entryReply } from './replies.js';
 const NAME = Buffer.from('disk');
 const DISK_INODE = 3;
 
-/** Byte ranges over blocks. Two writes to parts of one block must not undo each other, so such writes take turns. */
+/** Byte ranges over blocks. Two writes to parts of one block must not undo each other, so they run one at a time. */
 class Bytes {
   readonly sizeBytes: number;
   private readonly partialWrites = new KeyedLocks();
