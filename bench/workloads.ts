@@ -92,7 +92,11 @@ export function postmark(files: number, transactions: number): Workload {
     async start(scratch) {
       const script = path.join(scratch, 'postmark.cfg');
       fs.writeFileSync(script, `set number ${files}\nset transactions ${transactions}\nrun\nquit\n`);
-      return (folder) => run('postmark', [script], { cwd: folder });
+      return async (folder) => {
+        // It carries on after an error, and ends with status 0, so a broken filesystem would look fast.
+        const [error] = /^Error.*/m.exec(await shell(`postmark '${script}' 2>&1`, folder)) ?? [];
+        if (error) throw new Error(`postmark says: ${error}`);
+      };
     },
   };
 }

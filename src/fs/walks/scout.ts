@@ -4,7 +4,7 @@
  */
 import type { ReadAhead } from '../../ahead/read-ahead.js';
 import type { Run } from '../../base/blocks.js';
-import { isBug } from '../../base/errors.js';
+import { publishIfBug } from '../../base/errors.js';
 import { protections } from '../../base/protections.js';
 import { endOf, partOf } from '../../ext4/extent.js';
 import { FileType } from '../../ext4/inode.js';
@@ -74,7 +74,8 @@ export class Scout {
         found.set(ino, look(new Operation(step, this.core).inode(ino)));
       } catch (error) {
         if (error instanceof CacheMiss) noteMiss(misses, error, ino);
-        else if (isBug(error) || !protections.isOn('scout-passes-over-damage')) throw error;
+        else if (protections.isOn('scout-passes-over-damage')) publishIfBug(error);
+        else throw error;
       }
     }
     return [...misses.values()];
