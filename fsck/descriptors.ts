@@ -1,7 +1,9 @@
 /** Checks where each group's bitmaps and inode table lie. Those never move, so a backup descriptor knows them. */
-import { blockAt, range, runsOf } from '../src/base/blocks.js';
+
+import { blockAt, newBlocks, range, runsOf } from '../src/base/blocks.js';
 import { Damage } from '../src/base/errors.js';
 import { readBlocks } from '../src/device/block-device.js';
+import { tryRead } from '../src/device/salvage.js';
 import { type Descriptor, descriptorCrc, descriptorIn, isDescriptorSound, tableRuns } from '../src/ext4/group.js';
 import { INODE_BYTES, INODES_PER_BLOCK, InodeStruct, isInodeSealed } from '../src/ext4/inode.js';
 import type { Survey } from './survey.js';
@@ -9,12 +11,12 @@ import type { Survey } from './survey.js';
 const placesOf = ({ blockBitmap, inodeBitmap, inodeTable }: Descriptor) => ({ blockBitmap, inodeBitmap, inodeTable });
 
 async function readBackups(survey: Survey, index: number): Promise<Buffer[]> {
-  return Promise.all(
-    survey.geometry
-      .descriptorBackups(index)
-      .slice(0, 2)
-      .map((block) => readBlocks(survey.workspace, block)),
-  );
+  const copies: Buffer[] = [];
+  for (const block of survey.geometry.descriptorBackups(index).slice(0, 2)) {
+    const data = newBlocks();
+    if (await tryRead(survey.workspace, block, data)) copies.push(data);
+  }
+  return copies;
 }
 
 /** The number of inodes at the start of a table that pass their checksums. */

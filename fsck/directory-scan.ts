@@ -36,11 +36,11 @@ function readIndex({ seed }: DirectoryRecord, blocks: Buffer[]): Ranges | undefi
       if (child >= blocks.length || seen.has(child) || from < low || to > high) return false;
       seen.add(child);
       if (levels === 0) ranges.set(child, [from - (from % 2), to - 1]);
-      else if (!walk(new IndexNode(blocks[child], false), levels - 1, from, to)) return false;
+      else if (!walk(new IndexNode(blocks[child], { isRoot: false }), levels - 1, from, to)) return false;
     }
     return true;
   };
-  const root = new IndexNode(blocks[0], true);
+  const root = new IndexNode(blocks[0], { isRoot: true });
   return root.isSound(seed) && walk(root, root.levels, 0, 2 ** 32) && seen.size === blocks.length ? ranges : undefined;
 }
 
@@ -93,7 +93,7 @@ export class DirectoryScan {
     if (hasDotEntries(record, blocks[0])) record.dotDot = Dirent.at(blocks[0], DOT_DOT_OFFSET).ino;
     else this.fault(record, 'unsafe', "its '.' or '..' is damaged");
     const ranges = record.isIndexed ? readIndex(record, blocks) : undefined;
-    if (record.isIndexed && !ranges && new IndexNode(blocks[0], true).hasOtherHash(record.seed))
+    if (record.isIndexed && !ranges && new IndexNode(blocks[0], { isRoot: true }).hasOtherHash(record.seed))
       this.survey.unsupported = { reason: 'a directory is indexed by an older hash', tuning: '-E hash_alg=half_md4' };
     if (record.isIndexed && !ranges) this.fault(record, 'unsafe', 'its index is damaged');
     // Equal names have equal hashes, so in a sound index they would share a leaf or a border between two.

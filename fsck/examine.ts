@@ -11,7 +11,7 @@ import { Damage, Errno, ignore } from '../src/base/errors.js';
 import type { Progress } from '../src/base/text.js';
 import type { BlockDevice } from '../src/device/block-device.js';
 import { Overlay } from '../src/device/overlay.js';
-import { hasFeature, setFeature, type Unsupported } from '../src/ext4/features.js';
+import { clearFeature, hasFeature, type Unsupported } from '../src/ext4/features.js';
 import { holdsFastCommits, MIN_JOURNAL_BLOCKS } from '../src/ext4/jbd2.js';
 import { isSuperblockSealed, sealSuperblock } from '../src/ext4/superblock.js';
 import { Core } from '../src/fs/core.js';
@@ -121,7 +121,7 @@ export class Examination {
     const superblock = await readSuperblock(this.replayed);
     this.wasLeftByLinux = hasFeature(before, 'needs_recovery') || found.superblock.errno !== 0;
     if (!isSuperblockSealed(superblock) || !hasFeature(superblock, 'needs_recovery')) return;
-    setFeature(superblock, 'needs_recovery', false);
+    clearFeature(superblock, 'needs_recovery');
     sealSuperblock(superblock);
     await this.replayed.write(0, superblock.data);
   }

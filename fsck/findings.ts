@@ -34,7 +34,12 @@ export class Findings {
   }
 }
 
-export function describeFinding({ what, repair, ino, path }: Finding, isRepaired: boolean): string {
+/** What is wrong, and with which file. */
+export function describeProblem({ what, ino, path }: Finding): string {
   const subject = ino === undefined ? path : path ? `${path} (inode ${ino})` : `inode ${ino}`;
-  return printable(`${subject ? `${subject}: ` : ''}${what}; ${isRepaired ? 'repaired' : 'to repair'}: ${repair}`);
+  return printable(subject ? `${subject}: ${what}` : what);
+}
+
+export function describeFinding(finding: Finding, { isRepaired = false } = {}): string {
+  return `${describeProblem(finding)}; ${isRepaired ? 'repaired' : 'to repair'}: ${printable(finding.repair)}`;
 }

@@ -29,6 +29,8 @@ import type { DirectoryRecord, Survey } from './survey.js';
 import type { XattrBlocks } from './xattr-blocks.js';
 
 const NO_BLOCKS: Mapping = { extents: [], nodes: [] };
+/** Linux sets it only on files of more than 128 PiB. */
+const HUGE_FILE_FLAG = 0x40000;
 const DOUBT = Symbol('doubt');
 /** Stops a check before its first repair. */
 const NO_REPORT: Report = () => {
@@ -118,6 +120,8 @@ export class InodeChecker {
       isChanged = true;
     };
     if (!isSealed) report('lossy', 'its inode fails its checksum', 'keep what is plausible of it');
+    if (isSealed && inode.flags & HUGE_FILE_FLAG)
+      survey.unsupported = { reason: `inode ${ino} counts whole blocks, and not sectors` };
     const isOrphan = survey.orphans.has(ino);
     if (inode.links === 0 && !isOrphan) {
       report('unsafe', 'it is in use, but counts no links', 'count them again');
@@ -281,5 +285,5 @@ function sharesWithItself(extents: Extent[]): boolean {
 function isDirectoryBlock(block: Buffer, seed: number): boolean {
   // Without a checksum, a file that holds a copy of a directory's block could pass for that directory.
   if (seed === NO_CHECKSUMS) return false;
-  return isLeafSealed(block, seed) || new IndexNode(block, true).isSound(seed);
+  return isLeafSealed(block, seed) || new IndexNode(block, { isRoot: true }).isSound(seed);
 }

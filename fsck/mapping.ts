@@ -14,6 +14,8 @@ export interface Mapping {
   /** What is wrong with the map. It must then be built again from `extents`. */
   fault?: string;
   losesData?: boolean;
+  /** How many blocks were left out of `extents` because they are the filesystem's metadata. */
+  metadataBlocks?: number;
 }
 
 /** The usual case, a sound tree that fits in its inode, without I/O. */
@@ -112,6 +114,7 @@ class Walk {
     }
     const { inside, outside } = metadata.partition({ start: physical, count });
     if (inside.length > 0) this.fail("it has an extent over the filesystem's metadata", { losesData: true });
+    for (const part of inside) this.mapping.metadataBlocks = (this.mapping.metadataBlocks ?? 0) + part.count;
     for (const part of outside) {
       const logical = extent.logical + part.start - physical;
       const last = this.mapping.extents.at(-1);

@@ -1,5 +1,5 @@
 import { typeCodeOf } from '../src/ext4/dirent.js';
-import { hasFeature, setFeature } from '../src/ext4/features.js';
+import { clearFeature, hasFeature } from '../src/ext4/features.js';
 import { INODE_UNINIT } from '../src/ext4/group.js';
 import { FIRST_INODE, FileType, isInodeSealed, type RawInode, typeOf } from '../src/ext4/inode.js';
 import { takeOrphansFromFile } from './orphan-file.js';
@@ -40,7 +40,7 @@ export async function checkOrphanList(survey: Survey): Promise<void> {
 
   if (hasFeature(superblock, 'orphan_file')) await checkOrphanFile(survey);
   if (!hasFeature(superblock, 'orphan_present')) return;
-  setFeature(superblock, 'orphan_present', false);
+  clearFeature(superblock, 'orphan_present');
   await survey.saveSuperblock();
 }
 
@@ -53,7 +53,7 @@ async function checkOrphanFile(survey: Survey): Promise<void> {
     return;
   }
   survey.findings.add('unsafe', 'the orphan file is damaged', 'drop the feature orphan_file');
-  setFeature(superblock, 'orphan_file', false);
+  clearFeature(superblock, 'orphan_file');
   superblock.orphanFileInode = 0;
   await survey.saveSuperblock();
 }

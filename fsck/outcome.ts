@@ -21,8 +21,6 @@ export enum ExitCode {
   Clean = 0,
   Repaired = 1,
   Unrepaired = 4,
-  Failed = 8,
-  Usage = 16,
 }
 
 export interface Outcome {

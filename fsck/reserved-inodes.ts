@@ -1,8 +1,8 @@
 /** The inodes below the first ordinary one, but for the root and the journal. Only an imported filesystem uses any. */
 
-import { BLOCK_BYTES, isZero, newBlocks } from '../src/base/blocks.js';
+import { BLOCK_BYTES, isZero, newBlocks, sum } from '../src/base/blocks.js';
 import { readBlocks } from '../src/device/block-device.js';
-import { hasFeature, setFeature } from '../src/ext4/features.js';
+import { clearFeature, hasFeature } from '../src/ext4/features.js';
 import { POINTERS_PER_BLOCK } from '../src/ext4/indirect.js';
 import {
   FileType,
@@ -61,16 +61,19 @@ async function isResizeInodeSound(survey: Survey, inode: RawInode): Promise<bool
 
 /** dcdfs grows without it, so a damaged resize inode is simply given up, with the blocks that it kept. */
 export async function dropResizeInode(survey: Survey): Promise<void> {
-  setFeature(survey.superblock, 'resize_inode', false);
+  clearFeature(survey.superblock, 'resize_inode');
   survey.superblock.reservedGdtBlocks = 0;
   await survey.saveSuperblock();
   await survey.editInode(RESIZE_INODE, (inode) => inodeBytes(inode).fill(0));
 }
 
 async function claimBlocks(survey: Survey, ino: number, inode: RawInode): Promise<boolean> {
-  const { extents, nodes, losesData } = await readMapping(survey, ino, inode);
-  const blockCount = extents.reduce((total, { count }) => total + count, nodes.length);
-  if (losesData || inode.sectors !== blockCount * SECTORS_PER_BLOCK) return false;
+  const { extents, nodes, losesData, metadataBlocks = 0 } = await readMapping(survey, ino, inode);
+  // Bad blocks may lie among the backups. mke2fs does not count the blocks that hold their list, and e2fsck does.
+  const dataBlocks = sum(extents.map(({ count }) => count)) + metadataBlocks;
+  const isCounted = [dataBlocks, dataBlocks + nodes.length].includes(inode.sectors / SECTORS_PER_BLOCK);
+  const mayOverlap = ino === BAD_BLOCKS_INODE && metadataBlocks > 0;
+  if (!isCounted || (losesData && !mayOverlap)) return false;
   for (const { physical, count } of extents) survey.claimed.add(physical, count);
   for (const block of nodes) survey.claimed.add(block, 1);
   return true;

@@ -4,7 +4,8 @@ import { newBlocks } from '../src/base/blocks.js';
 import { Damage } from '../src/base/errors.js';
 import { protections } from '../src/base/protections.js';
 import { type BlockDevice, readBlocks } from '../src/device/block-device.js';
-import { hasFeature, setFeature } from '../src/ext4/features.js';
+import { tryRead } from '../src/device/salvage.js';
+import { clearFeature, hasFeature } from '../src/ext4/features.js';
 import { backupPlaces, Geometry } from '../src/ext4/geometry.js';
 import { descriptorIn, isDescriptorSound } from '../src/ext4/group.js';
 import {
@@ -33,7 +34,8 @@ export async function findBackupSuperblock(
 ): Promise<Superblock | undefined> {
   for (const { block, group } of backupPlaces(deviceBlocks, hintBlocks)) {
     const data = newBlocks();
-    (await readBlocks(device, block)).copy(data, SUPERBLOCK_OFFSET, 0, SuperblockStruct.sizeBytes);
+    if (!(await tryRead(device, block, data))) continue;
+    data.copyWithin(SUPERBLOCK_OFFSET, 0, SuperblockStruct.sizeBytes).fill(0, 0, SUPERBLOCK_OFFSET);
     const backup = SuperblockStruct.at(data, SUPERBLOCK_OFFSET);
     // A file that holds an ext4 image can put a superblock here too, but not one that names this group and size.
     const isInPlace = backup.groupOfThisCopy === group && group * backup.blocksPerGroup === block;
@@ -106,8 +108,11 @@ export async function checkSuperblock(
   // Linux marks a filesystem to ask for a full check, and this is that check.
   const isMarked = superblock.state !== STATE_CLEAN;
   superblock.state = STATE_CLEAN;
+  // Old filesystems do not say which hash they have, and the first mount on a PC then chooses this one.
+  const lacksHashFlag = superblock.flags === 0;
+  if (lacksHashFlag) superblock.flags = FLAG_SIGNED_HASH;
   checkLesserFields(superblock, findings);
-  if (fault || isMarked || findings.all.length > before) {
+  if (fault || isMarked || lacksHashFlag || findings.all.length > before) {
     sealSuperblock(superblock);
     await device.write(0, superblock.data);
   }
@@ -155,6 +160,6 @@ function checkLesserFields(superblock: Superblock, findings: Findings): void {
   }
   if (hasFeature(superblock, 'needs_recovery')) {
     findings.add('safe', 'the superblock asks for a journal replay, which is done', 'clear the request');
-    setFeature(superblock, 'needs_recovery', false);
+    clearFeature(superblock, 'needs_recovery');
   }
 }

@@ -53,15 +53,20 @@ export function hasFeature(superblock: Superblock, feature: Feature): boolean {
   return (superblock[word] & bit) !== 0;
 }
 
-export function setFeature(superblock: Superblock, feature: Feature, on: boolean): void {
+export function setFeature(superblock: Superblock, feature: Feature): void {
   const [word, bit] = FEATURES[feature];
-  superblock[word] = (on ? superblock[word] | bit : superblock[word] & ~bit) >>> 0;
+  superblock[word] = (superblock[word] | bit) >>> 0;
+}
+
+export function clearFeature(superblock: Superblock, feature: Feature): void {
+  const [word, bit] = FEATURES[feature];
+  superblock[word] = (superblock[word] & ~bit) >>> 0;
 }
 
 const featuresThatAre = (support: Support): Feature[] => NAMES.filter((name) => FEATURES[name][2] === support);
 
 export function setDefaultFeatures(superblock: Superblock): void {
-  for (const name of [...featuresThatAre('required'), ...featuresThatAre('usual')]) setFeature(superblock, name, true);
+  for (const name of [...featuresThatAre('required'), ...featuresThatAre('usual')]) setFeature(superblock, name);
 }
 
 export function lacksUsualFeatures(superblock: Superblock): boolean {

@@ -19,13 +19,15 @@ const TAIL_OFFSET = BLOCK_BYTES - 8;
 export const DOT_DOT_OFFSET = 12;
 
 export class IndexNode {
+  private readonly isRoot: boolean;
   private readonly start: number;
   private readonly counts: View<typeof Counts>;
 
   constructor(
     readonly data: Buffer,
-    private readonly isRoot: boolean,
+    { isRoot }: { isRoot: boolean },
   ) {
+    this.isRoot = isRoot;
     this.start = isRoot ? INFO_OFFSET + RootInfo.sizeBytes : Dirent.sizeBytes;
     this.counts = Counts.at(data, this.start);
   }
@@ -35,12 +37,12 @@ export class IndexNode {
     writeDirent(data.fill(0), 0, dot, DOT_DOT_OFFSET);
     writeDirent(data, DOT_DOT_OFFSET, dotDot, BLOCK_BYTES - DOT_DOT_OFFSET);
     data.set(RootInfo.encode({ hashVersion: HASH_HALF_MD4, infoBytes: RootInfo.sizeBytes }), INFO_OFFSET);
-    return new IndexNode(data, true).withCapacity(seed);
+    return new IndexNode(data, { isRoot: true }).withCapacity(seed);
   }
 
   static makeInterior(data: Buffer, seed: number): IndexNode {
     Dirent.at(data.fill(0)).lengthBytes = BLOCK_BYTES;
-    return new IndexNode(data, false).withCapacity(seed);
+    return new IndexNode(data, { isRoot: false }).withCapacity(seed);
   }
 
   /** No leaf looks like this but an empty one, and that only where leaves have no checksum tail. */

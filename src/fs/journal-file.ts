@@ -1,5 +1,5 @@
 /** Finds the journal's blocks. The fields used here never change, so it works even when a crash has torn their blocks. */
-import { extendRuns, type Run, range } from '../base/blocks.js';
+import { extendRuns, mergeRuns, type Run, range, sum } from '../base/blocks.js';
 import { Damage } from '../base/errors.js';
 import { type BlockDevice, readBlocks } from '../device/block-device.js';
 import { ExtentNode, isMapRootSound } from '../ext4/extent.js';
@@ -30,8 +30,13 @@ export class JournalFile {
     if (!isMapRootSound(inode, geometry)) throw journalInodeDamage();
     const file = new JournalFile(device, geometry, inodeSeed(geometry.checksumSeed, JOURNAL_INODE, inode));
     await (hasExtents(inode) ? file.addTree(ExtentNode.rootOf(inode)) : file.addPointers(inode.root));
-    if (file.blockCount < MIN_JOURNAL_BLOCKS) throw journalInodeDamage();
+    if (file.blockCount < MIN_JOURNAL_BLOCKS || file.mapsABlockTwice()) throw journalInodeDamage();
     return file;
+  }
+
+  private mapsABlockTwice(): boolean {
+    const nodes = [...this.nodes].map((start) => ({ start, count: 1 }));
+    return sum(mergeRuns([...this.runs, ...nodes]).map(({ count }) => count)) < this.blockCount + nodes.length;
   }
 
   private async addTree(node: ExtentNode): Promise<void> {

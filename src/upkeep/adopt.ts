@@ -10,7 +10,7 @@
  * | note in the deeds that it is done              | that, or the volume                         |
  */
 import { Examination } from '../../fsck/examine.js';
-import { describeFinding } from '../../fsck/findings.js';
+import { describeProblem } from '../../fsck/findings.js';
 import type { Survey } from '../../fsck/survey.js';
 import { formatVolume } from '../../mkfs/format.js';
 import { sum } from '../base/blocks.js';
@@ -70,7 +70,7 @@ async function examine(source: Source, { environment, progress }: AdoptOptions):
   if (examination.unsupported) throw unsupportedRefusal(source, examination.unsupported);
   const findings = examination.findings.withPaths();
   if (findings.length > 0) {
-    const [first] = describeFinding(findings[0], false).split('; to repair');
+    const first = describeProblem(findings[0]);
     throw refuse(`it is damaged (${plural(findings.length, 'problem')}, starting with ${first})`);
   }
   if (examination.changes.size > sum(examination.journalRuns.map(({ count }) => count)) / 2)

@@ -41,6 +41,12 @@ class Supply {
     return blocksOf(this.runs);
   }
 
+  runsFor(wantedBlocks: number): number {
+    let runCount = 0;
+    for (let left = wantedBlocks; left > 0; runCount++) left -= this.runs[runCount].count;
+    return runCount;
+  }
+
   take(wantedBlocks: number): Run[] {
     const taken: Run[] = [];
     for (let left = wantedBlocks; left > 0; ) {
@@ -100,11 +106,12 @@ export function planAdoption(
   const budgetBlocks = Math.min(roomBlocks, Math.max((freeBlocks - space.reservedBlocks) / 2, freeBlocks / 8));
   const sizes = fitted(least, usual, budgetBlocks);
 
-  // The two copies of the label and of the deed lie as far apart as the regions are long.
-  const [firstLabel, firstDeed] = supply.takeBlocks(2);
+  // The two copies of the label, the deed and its table lie as far apart as the regions are long.
+  const mostRuns = supply.runsFor(sum(Object.values(sizes)) + BOOKKEEPING_BLOCKS) + BOOKKEEPING_BLOCKS;
+  const [firstLabel, firstDeed, ...firstTable] = supply.takeBlocks(2 + tableBlocksFor(mostRuns));
   const [log, flushzone, odsc] = [sizes.log, sizes.flushzone, sizes.odsc].map((count) => supply.take(count));
-  const [lastLabel, lastDeed] = supply.takeBlocks(2);
+  const [lastLabel, lastDeed, ...lastTable] = supply.takeBlocks(2 + tableBlocksFor(mostRuns));
   const runs = [{ start: firstLabel, count: 1 }, ...odsc, ...flushzone, ...log, { start: lastLabel, count: 1 }];
-  const tableBlocks = [0, 1].map(() => supply.takeBlocks(tableBlocksFor(runs.length)));
-  return { sizes, places: { runs, deedBlocks: [firstDeed, lastDeed], tableBlocks }, freeBlocks };
+  const places = { runs, deedBlocks: [firstDeed, lastDeed], tableBlocks: [firstTable, lastTable] };
+  return { sizes, places, freeBlocks };
 }

@@ -71,11 +71,11 @@ async function addGroups(survey: Survey, blockCount: number): Promise<void> {
   const groupCount = Math.ceil(blockCount / old.blocksPerGroup);
   if (hasFeature(superblock, 'resize_inode')) await dropResizeInode(survey);
   if (groupCount > old.descriptorBlocks * old.descriptorsPerBlock && !hasFeature(superblock, 'meta_bg')) {
-    setFeature(superblock, 'meta_bg', true);
+    setFeature(superblock, 'meta_bg');
     superblock.firstMetaGroup = old.descriptorBlocks;
   }
   // The new inode tables are left unwritten, which only a descriptor with a checksum may say.
-  if (!old.hasLazyGroups) setFeature(superblock, 'uninit_bg', true);
+  if (!old.hasLazyGroups) setFeature(superblock, 'uninit_bg');
   Object.assign(superblock, { blockCount, inodeCount: groupCount * old.inodesPerGroup, overheadBlocks: 0 });
   await survey.saveSuperblock();
 

@@ -1,10 +1,13 @@
 /** The writes of adopt and release that go past the volume, straight to the drive. Each returns once it is durable. */
+
 import { blockAt } from '../base/blocks.js';
 import { protections } from '../base/protections.js';
 import { Cce } from '../cce/cce.js';
 import { readBlocks } from '../device/block-device.js';
 import { Geometry } from '../ext4/geometry.js';
+import { EXT4_MAGIC, SuperblockStruct } from '../ext4/superblock.js';
 import { readSuperblock } from '../fs/open.js';
+import { readOrZeros } from '../volume/adopted.js';
 import type { AdoptedDrive } from '../volume/adopted-drive.js';
 import { encodeDeed, encodeTable, SECTOR_BYTES, type Stage } from '../volume/adoption-format.js';
 import type { Machine } from '../volume/host.js';
@@ -67,7 +70,9 @@ export class Handover {
     const geometry = new Geometry(await readSuperblock(drive));
     for (const group of geometry.backupGroups()) {
       const { start } = geometry.groupRun(group);
-      const data = await readBlocks(drive, start);
+      // A backup that is lost misleads nobody, and must not keep the command from finishing.
+      const data = await readOrZeros(drive, start);
+      if (SuperblockStruct.at(data).magic !== EXT4_MAGIC) continue;
       if (isMarked) adopted.markBlock(start, data);
       else adopted.unmarkBlock(start, data);
       await drive.write(start, data);

@@ -14,7 +14,6 @@ import { copyRuns } from '../device/copy.js';
 import { FileDevice } from '../device/file-device.js';
 import { hasFeature, lacksUsualFeatures } from '../ext4/features.js';
 import type { Superblock } from '../ext4/superblock.js';
-import { refuseLoopInUse } from '../os/loops.js';
 import { lock } from '../volume/drive-lock.js';
 import { onThisMachine, refuseRepeats, splitVolume, VolumeFiles } from '../volume/files.js';
 import { homeBlocksOf, type SharedFields } from '../volume/label.js';
@@ -79,7 +78,6 @@ export async function importImage(
   let copied: Awaited<ReturnType<typeof copyImage>>;
   try {
     await lock(device, { shared: true });
-    refuseLoopInUse(image);
     if (!device.claim()) throw new Refusal(`${image} is in use by the kernel; unmount it first`);
     copied = await copyImage({ name: image, device, purpose: 'imported' }, volume, request, progress);
   } finally {

@@ -10,7 +10,7 @@
 import { blockAt, blocksIn, mergeRuns, overlaps, type Run, sum } from '../base/blocks.js';
 import { Damage, DeviceError } from '../base/errors.js';
 import { protections } from '../base/protections.js';
-import type { Accept, BlockDevice } from '../device/block-device.js';
+import { type Accept, type BlockDevice, slice } from '../device/block-device.js';
 import { FileDevice } from '../device/file-device.js';
 import { groupHasSuperblock } from '../ext4/geometry.js';
 import { SUPERBLOCK_OFFSET } from '../ext4/superblock.js';
@@ -60,6 +60,11 @@ export class AdoptedDrive implements BlockDevice {
 
   get isDirect(): boolean {
     return this.drive instanceof FileDevice && this.drive.isDirect;
+  }
+
+  /** The same member up to the end of its home area, so that each of its blocks can be read. */
+  get withoutLastLabel(): BlockDevice {
+    return slice(this, { start: 0, count: this.homeStart + this.drive.blockCount });
   }
 
   async read(block: number, into: Buffer, accept?: Accept): Promise<void> {

@@ -10,8 +10,9 @@
  */
 
 import { mergeRuns, newBlocks, sum } from '../base/blocks.js';
-import { DeviceError, Refusal } from '../base/errors.js';
-import { type BlockDevice, readBlocks } from '../device/block-device.js';
+import { Refusal } from '../base/errors.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { tryRead } from '../device/salvage.js';
 import { backupPlaces } from '../ext4/geometry.js';
 import { isSuperblockSealed, SUPERBLOCK_OFFSET, SuperblockStruct } from '../ext4/superblock.js';
 import { AdoptedDrive } from './adopted-drive.js';
@@ -29,18 +30,21 @@ import { SPARE_LABEL_BLOCK } from './label.js';
 
 /** A block that cannot be read is as good as one of zeros here. */
 export async function readOrZeros(drive: BlockDevice, block: number): Promise<Buffer> {
-  if (block < 0 || block >= drive.blockCount) return newBlocks();
-  return readBlocks(drive, block).catch((error) => {
-    if (!(error instanceof DeviceError)) throw error;
-    return newBlocks();
-  });
+  const data = newBlocks();
+  const isRead = block >= 0 && block < drive.blockCount && (await tryRead(drive, block, data));
+  return isRead ? data : newBlocks();
 }
 
 const looksLikeLabel = (block: Buffer): boolean => block.toString('latin1', 0, 8) === 'dcdfsvol';
 
-async function deedBlocksByBackups(drive: BlockDevice): Promise<number[] | undefined> {
+async function hasOtherLabels(drive: BlockDevice): Promise<boolean> {
   for (const block of [SPARE_LABEL_BLOCK, drive.blockCount - 1])
-    if (looksLikeLabel(await readOrZeros(drive, block))) return undefined;
+    if (looksLikeLabel(await readOrZeros(drive, block))) return true;
+  return false;
+}
+
+async function deedBlocksByBackups(drive: BlockDevice): Promise<number[] | undefined> {
+  if (await hasOtherLabels(drive)) return undefined;
   for (const { block } of backupPlaces(drive.blockCount)) {
     const backup = SuperblockStruct.at(await readOrZeros(drive, block));
     if (isSuperblockSealed(backup)) return isMarked(backup) ? deedBlocksIn(backup) : undefined;
@@ -48,8 +52,7 @@ async function deedBlocksByBackups(drive: BlockDevice): Promise<number[] | undef
   return undefined;
 }
 
-async function findDeedBlocks(drive: BlockDevice, { asksBackups }: { asksBackups: boolean }) {
-  const first = await readOrZeros(drive, 0);
+async function findDeedBlocks(drive: BlockDevice, first: Buffer, { asksBackups }: { asksBackups: boolean }) {
   const superblock = SuperblockStruct.at(first, SUPERBLOCK_OFFSET);
   const bySignpost = parseSignpost(first);
   if (looksLikeLabel(first) && !bySignpost && !isSuperblockSealed(superblock)) return undefined;
@@ -87,19 +90,22 @@ function truncatedRefusal(name: string): Refusal {
   return new Refusal(`${name} is truncated; restore the whole image`);
 }
 
+async function openWithDeeds(drive: BlockDevice, name: string, deedBlocks: number[]): Promise<AdoptedDrive> {
+  if (deedBlocks.every((block) => block >= drive.blockCount)) throw truncatedRefusal(name);
+  const deed = await readDeed(drive, deedBlocks);
+  if (!deed) throw new Refusal(`${name} is adopted, but both copies of its deed are damaged; restore it from a backup`);
+  if (runsTakenBy(deed).some(({ start, count }) => start + count > drive.blockCount)) throw truncatedRefusal(name);
+  return new AdoptedDrive(drive, deed);
+}
+
 /** At whatever stage it is. Undefined if the drive is not adopted. */
 export async function openAdopted(
   drive: BlockDevice,
   name: string,
   { asksBackups = false } = {},
 ): Promise<AdoptedDrive | undefined> {
-  const deedBlocks = await findDeedBlocks(drive, { asksBackups });
-  if (!deedBlocks) return undefined;
-  if (deedBlocks.every((block) => block >= drive.blockCount)) throw truncatedRefusal(name);
-  const deed = await readDeed(drive, deedBlocks);
-  if (!deed) throw new Refusal(`${name} is adopted, but both copies of its deed are damaged; restore it from a backup`);
-  if (runsTakenBy(deed).some(({ start, count }) => start + count > drive.blockCount)) throw truncatedRefusal(name);
-  return new AdoptedDrive(drive, deed);
+  const deedBlocks = await findDeedBlocks(drive, await readOrZeros(drive, 0), { asksBackups });
+  return deedBlocks && openWithDeeds(drive, name, deedBlocks);
 }
 
 export function unfinishedRefusal(name: string, stage: Stage): Refusal {
@@ -114,11 +120,17 @@ export async function viewOf(
   { trustsBackup, acceptsShort }: { trustsBackup?: boolean; acceptsShort?: boolean },
 ): Promise<BlockDevice> {
   if (drive instanceof AdoptedDrive) return drive;
-  const adopted = await openAdopted(drive, name, { asksBackups: trustsBackup });
-  if (!adopted) return drive;
-  if (adopted.deed.stage !== Stage.Adopted) throw unfinishedRefusal(name, adopted.deed.stage);
-  const superblock = SuperblockStruct.at(await readOrZeros(drive, 0), SUPERBLOCK_OFFSET);
+  const first = await readOrZeros(drive, 0);
+  const superblock = SuperblockStruct.at(first, SUPERBLOCK_OFFSET);
+  const deedBlocks = await findDeedBlocks(drive, first, { asksBackups: trustsBackup ?? false });
+  if (!deedBlocks) {
+    if (!isSuperblockSealed(superblock) || looksLikeLabel(first) || (await hasOtherLabels(drive))) return drive;
+    const cure = 'dcdfs adopt makes it one, and keeps its files';
+    throw new Refusal(`${name} is not a dcdfs volume, but plain ext4; ${cure}`, { code: 'not-ours' });
+  }
   const isShort = isSuperblockSealed(superblock) && superblock.blockCount > drive.blockCount;
   if (isShort && !acceptsShort) throw truncatedRefusal(name);
+  const adopted = await openWithDeeds(drive, name, deedBlocks);
+  if (adopted.deed.stage !== Stage.Adopted) throw unfinishedRefusal(name, adopted.deed.stage);
   return adopted;
 }

@@ -4,9 +4,10 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { range } from '../../src/base/blocks.js';
 import { fuzzOnce, fuzzTarget, PARSERS } from '../corruption/fuzz.js';
+import { olderSubject, olderTrial } from '../corruption/older.js';
 import { KINDS, Subject } from '../corruption/subject.js';
 import { trial } from '../corruption/trial.js';
-import '../support/sandbox.js';
+import { Sandbox } from '../support/sandbox.js';
 import { SEED } from '../support/seed.js';
 import { runJobs } from './parallel.js';
 
@@ -29,9 +30,15 @@ const batches = (group, count, prepare, attempt) =>
     return result;
   });
 
+function older() {
+  const box = new Sandbox().open();
+  return olderSubject(box).finally(() => box.clear());
+}
+
 const results = await runJobs(
   [
     ...PARSERS.flatMap((parser) => batches(`fuzzed ${parser}`, TRIALS / 4, () => fuzzTarget(parser), fuzzOnce)),
+    ...batches('no checksums', TRIALS, older, olderTrial),
     ...KINDS.flatMap((kind) =>
       batches(
         kind,

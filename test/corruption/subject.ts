@@ -156,11 +156,11 @@ function findSites(read, inodes, orphans) {
       range(extent.count).map((at) => ({ logical: extent.logical + at, physical: extent.physical + at })),
     )) {
       if (logical === 0 && inode.flags & 0x1000) {
-        add('index', physical, 0, 32 + 8 * new IndexNode(read(physical), true).count, [ino], (data) =>
-          new IndexNode(data, true).seal(seed),
+        add('index', physical, 0, 32 + 8 * new IndexNode(read(physical), { isRoot: true }).count, [ino], (data) =>
+          new IndexNode(data, { isRoot: true }).seal(seed),
         );
-        add('index', physical, 32, 32 + 8 * new IndexNode(read(physical), true).count, [ino], (data) =>
-          new IndexNode(data, true).seal(seed),
+        add('index', physical, 32, 32 + 8 * new IndexNode(read(physical), { isRoot: true }).count, [ino], (data) =>
+          new IndexNode(data, { isRoot: true }).seal(seed),
         );
         continue;
       }

@@ -8,7 +8,7 @@ import { exportImage } from '../../src/upkeep/export.js';
 import { e2fsck } from '../support/e2fsck.js';
 import { Paths } from '../support/rig.js';
 
-export async function e2fsckOf(rig, image) {
+async function e2fsckOf(rig, image) {
   rmSync(image, { force: true });
   await exportImage(rig.named, image, rig.machine);
   const { status, output } = await e2fsck(image);
@@ -53,7 +53,7 @@ export async function trial(subject, kind, seed, image) {
     const checked = await rig.fsck();
     story.push(
       before.output,
-      ...checked.findings.slice(0, 5).map((finding) => describeFinding(finding, false)),
+      ...checked.findings.slice(0, 5).map((finding) => describeFinding(finding)),
       ...checked.summary,
     );
     if (before.isFlagged && checked.code === 0) throw new Error('only e2fsck flags it');

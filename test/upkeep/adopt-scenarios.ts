@@ -49,7 +49,7 @@ export async function firstLost(paths, files) {
 }
 
 /** Leaves the volume crashed, with synced files that are only in its log, and an orphan. Returns all its files. */
-export async function useAndCrash(rig) {
+async function useAndCrash(rig) {
   await rig.run(async () => {
     const session = await rig.mount({ discreet: 'on' });
     const paths = new Paths(session.fs);

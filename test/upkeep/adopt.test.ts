@@ -1,3 +1,4 @@
+import fs from 'node:fs';
 import { expect } from 'chai';
 import {
   CHANGE,
@@ -13,7 +14,7 @@ import {
 } from '../ext4/corpus.js';
 import { checkImage } from '../ext4/e2fsprogs.js';
 import { format1Programs } from '../support/released.js';
-import { PROJECT, useSandbox } from '../support/sandbox.js';
+import { PROJECT, until, useSandbox } from '../support/sandbox.js';
 
 describe('an adopted drive', () => {
   const box = useSandbox('fuse', 'blkid', 'debugfs', ...CORPUS_NEEDS);
@@ -42,7 +43,8 @@ describe('an adopted drive', () => {
 
   it('may be a sparse terabyte with a source tree, and gets all its space back', async () => {
     box.sh('mke2fs -q -t ext4 -E lazy_journal_init=1 -L big k.img 1T');
-    withKernel(box, 'k.img', `cp -a ${PROJECT}src ${PROJECT}test .`, 'noinit_itable');
+    box.sh(`cp -a ${PROJECT}src ${PROJECT}test .`);
+    withKernel(box, 'k.img', 'cp -a ../src ../test .', 'noinit_itable');
     const before = header('k.img', `${IDENTITY}|Free blocks|Free inodes`);
     expect(box.sh('dcdfs adopt k.img')).to.contain(
       'a log of 256 MiB, a flushzone of 320 MiB and an ODSC area of 512 MiB',
@@ -53,7 +55,7 @@ describe('an adopted drive', () => {
     box.sh('umount -l m; dcdfs release k.img');
     checkImage(box, 'k.img');
     expect(header('k.img', `${IDENTITY}|Free blocks|Free inodes`)).to.equal(before);
-    expect(withKernel(box, 'k.img', `rsync -aHAXcni ${PROJECT}src ${PROJECT}test .`, 'ro')).to.equal('');
+    expect(withKernel(box, 'k.img', 'rsync -aHAXcni ../src ../test .', 'ro')).to.equal('');
   });
 
   it('is refused by Linux, e2fsprogs and the first release, and every mkfs sees that it is in use', function () {
@@ -131,6 +133,25 @@ describe('an adopted drive', () => {
     withKernel(box, 'k.img', 'seq 400000 | cmp - g; seq 9999 | cmp - f');
   });
 
+  it('can be measured and tested by the commands that write in its flushzone, and udev is told of it', async () => {
+    withFiles();
+    box.sh('dcdfs adopt --flush 1x256K k.img; mkdir drive; dcdfs sim --cache 64K k.img drive');
+    // Whether it recommends a workload depends on timing.
+    expect(JSON.parse(box.try('dcdfs fingerprint --quick --json drive/disk').stdout).drives).to.have.length(1);
+    box.sh('dcdfs unmount drive');
+    const trial = box.start(['bash', '-c', 'exec dcdfs plug-test start --record - k.img 2>/dev/null']);
+    await until(() => trial.output.split('\n').length > 5, 'the plug test has written');
+    trial.kill('SIGINT');
+    await trial.ended;
+    fs.writeFileSync(box.path('record'), trial.output);
+    // Nobody pulled the plug, so it may find that it cannot tell, but it must not find a loss.
+    const verified = box.try('dcdfs plug-test verify --json --record record k.img');
+    expect(verified.status, verified.stderr).to.be.oneOf([0, 3]);
+    expect(box.sh('dcdfs probe k.img')).to.contain('ID_FS_TYPE=dcdfs');
+    box.sh('dcdfs release k.img');
+    checkImage(box, 'k.img');
+  });
+
   it('is not touched by a dry run, which says what adopt then does', () => {
     crash(box);
     const before = box.digest('crashed.img');
@@ -144,6 +165,7 @@ describe('an adopted drive', () => {
     const refused = (cause, command = 'adopt') => box.expectRefusal(`dcdfs ${command} k.img`, cause, 'k.img');
     withFiles();
     refused(/plain ext4 already/, 'release');
+    refused(/but plain ext4; dcdfs adopt makes it one/, 'info');
     box.sh('mount -o loop,ro k.img k');
     refused(/mounted at .*unmount it/);
     box.sh('umount k; cp k.img sound.img; debugfs -w -R "freeb $(debugfs -R "bmap d/f 0" k.img)" k.img');

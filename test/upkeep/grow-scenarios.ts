@@ -45,7 +45,7 @@ export async function expectFiles(paths) {
 }
 
 /** The sizes that the superblock and its backups give, each once. */
-export function recordedSizes(rig) {
+function recordedSizes(rig) {
   return rig.run(async () => {
     const { device } = await rig.openVolume({ readOnly: true, noOdsc: true });
     const geometry = new Geometry(await readSuperblock(device));

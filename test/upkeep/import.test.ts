@@ -47,7 +47,8 @@ describe('an ext4 from Linux', () => {
     });
   }
 
-  for (const [name, kind] of Object.entries(KINDS)) {
+  // The tests of adopt go through every kind. These are the ones that grow in different ways.
+  for (const [name, kind] of Object.entries(KINDS).filter(([, { make }]) => !make.includes('64bit'))) {
     it(`is imported, grown, changed and exported, ${name}`, async () => {
       makeKind(box, kind);
       const { label, notes } = await imported('k.img', { sizeBytes: 5 * 2 ** 30 });

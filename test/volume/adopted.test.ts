@@ -87,6 +87,16 @@ describe('the structures of an adopted drive', () => {
     }
   });
 
+  it('are made and removed although a backup superblock cannot be read', async () => {
+    crash(box);
+    const rig = rigOf(box.path('crashed.img'));
+    rig.drives[0].spoil(8192);
+    await adopting(rig);
+    expect((await rig.fsck({ repair: true })).code).to.equal(1);
+    await releasing(rig);
+    expect(await rig.run(openAdopted(rig.drives[0], 'drive0'))).to.equal(undefined);
+  });
+
   it('are not believed when a volume has been made over them', async () => {
     const { rig } = await adoptedRig();
     const [drive] = rig.drives;

@@ -1,7 +1,6 @@
 import { BLOCK_BYTES } from '../../base/blocks.js';
 import { Refusal } from '../../base/errors.js';
 import { formatBlocks, parseSize, plural } from '../../base/text.js';
-import { refuseLoopInUse } from '../../os/loops.js';
 import { type Adoption, adopt } from '../../upkeep/adopt.js';
 import { release } from '../../upkeep/release.js';
 import { onThisMachine, splitVolume, VolumeFiles } from '../../volume/files.js';
@@ -50,7 +49,6 @@ export const actions = {
       dryRun ? 'read' : 'write',
       ({ drives: [{ name, device }], devices }) => {
         if (device instanceof Error) throw device;
-        refuseLoopInUse(name);
         if (!devices[0].claim()) throw new Refusal(`${name} is in use by the kernel; unmount it first`);
         return withProgress('checking', (progress) => adopt(name, device, { ...request, progress }));
       },
@@ -59,7 +57,6 @@ export const actions = {
   },
 
   async release([volume]: [string]): Promise<void> {
-    for (const drive of splitVolume(volume)) refuseLoopInUse(drive);
     const { superblock, freedBlocks } = await VolumeFiles.with(volume, 'write', ({ drives }) =>
       withProgress('checking', (progress) => release(drives, { ...onThisMachine(), progress })),
     );
