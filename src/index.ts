@@ -67,7 +67,7 @@ export function checkVolume(volume: string, { repair = false } = {}): Promise<Ch
       force: true,
       approve: repair ? async () => true : undefined,
     });
-    const problems = findings.map((finding) => describeFinding(finding, code === ExitCode.Repaired));
+    const problems = findings.map((finding) => describeFinding(finding, { isRepaired: code === ExitCode.Repaired }));
     if (code === ExitCode.Unrepaired) return { status: 'damaged', problems: problems.length > 0 ? problems : summary };
     return { status: code === ExitCode.Repaired ? 'repaired' : 'clean', problems };
   });

@@ -15,7 +15,7 @@ const SMALL_DIRECTORY_BLOCKS = 64;
 
 function sealBlock({ data, checkedAs }: CachedBlock, ino: number, seed: number): void {
   if (checkedAs === roleFor(Role.Leaf, ino)) sealLeaf(data, seed);
-  else new IndexNode(data, checkedAs === roleFor(Role.IndexRoot, ino)).seal(seed);
+  else new IndexNode(data, { isRoot: checkedAs === roleFor(Role.IndexRoot, ino) }).seal(seed);
 }
 
 export class DirectoryBlocks {
@@ -43,7 +43,7 @@ export class DirectoryBlocks {
     const isSound = (data: Buffer): boolean =>
       role === Role.Leaf
         ? isLeafSealed(data, this.inode.seed) && isChainSound(data, this.inode.seed)
-        : new IndexNode(data, role === Role.IndexRoot).isSound(this.inode.seed);
+        : new IndexNode(data, { isRoot: role === Role.IndexRoot }).isSound(this.inode.seed);
     const cached = this.unverified(logical, access);
     return operation.verified(cached, roleFor(role, ino), isSound, () => `directory ${ino}`);
   }

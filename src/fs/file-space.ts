@@ -1,8 +1,10 @@
 /** Gives a regular file space and takes it away, a bounded piece in each step. The caller holds the file's lock. */
+
 import { BLOCK_BYTES, blocksFor } from '../base/blocks.js';
 import { DeviceError, Errno, invariant } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 import { endOf, partOf } from '../ext4/extent.js';
+import { hasExtents } from '../ext4/inode.js';
 import { type BlockMap, maxBytesOf } from './block-map.js';
 import { blockOf, type FileData } from './file-data.js';
 import { checkSpaceChange } from './flags.js';
@@ -69,6 +71,7 @@ export async function changeSpace(
   invariant(!file.held, 'the map does not change under held data');
   const sizeBytes = await file.run((inode) => {
     checkSpaceChange(inode, action);
+    if (action !== 'punch' && !hasExtents(inode.raw)) throw new Errno('EOPNOTSUPP');
     inode.noteModified();
     return inode.sizeBytes;
   });

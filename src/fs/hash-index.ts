@@ -118,7 +118,7 @@ export class LeafCursor {
 
   private frame(logical: number, role: Role.IndexRoot | Role.IndexInterior, hash: number): Frame {
     const cached = this.blocks.read(logical, role);
-    const node = new IndexNode(cached.data, role === Role.IndexRoot);
+    const node = new IndexNode(cached.data, { isRoot: role === Role.IndexRoot });
     return { cached, node, index: node.search(hash) };
   }
 }

@@ -193,7 +193,7 @@ export class Harness {
     const label = await rig.with(read, { ...this.config.mount, ...options }, drives);
     for (const drive of rig.drives) drive.onChange = undefined;
     const { code, findings, summary } = await rig.fsck({ drives });
-    if (code !== 0) throw new Harm('damage', `fsck: ${findings[0] ? describeFinding(findings[0], false) : summary}`);
+    if (code !== 0) throw new Harm('damage', `fsck: ${findings[0] ? describeFinding(findings[0]) : summary}`);
     return label;
   }
 

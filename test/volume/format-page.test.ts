@@ -73,7 +73,7 @@ describe('docs/format.md', () => {
     };
     const withRow = (title, superblock) => {
       const [row] = new RegExp(`^\\| ${title} \\|.*`, 'm').exec(PAGE);
-      for (const [, feature] of row.matchAll(/`(\w+)`/g)) setFeature(superblock, feature, true);
+      for (const [, feature] of row.matchAll(/`(\w+)`/g)) setFeature(superblock, feature);
       return superblock;
     };
     const made = { ...plain };

@@ -27,7 +27,7 @@ function listDamaged(heading: string, files: DamagedFile[]): void {
 function show(name: string, outcome: Outcome & { damagedFiles?: DamagedFile[] }, { isListed = false } = {}): number {
   const { code, findings, summary, damagedFiles = [] } = outcome;
   const isRepaired = code === ExitCode.Repaired;
-  if (!isListed) for (const finding of findings) say(describeFinding(finding, isRepaired));
+  if (!isListed) for (const finding of findings) say(describeFinding(finding, { isRepaired }));
   const lossy = findings.filter(({ risk, path, ino }) => risk === 'lossy' && (path ?? ino) !== undefined);
   const losses = new Set(lossy.map(({ path, ino }) => path ?? `inode ${ino}`));
   if (isRepaired && losses.size > 0) say('These may have lost data:');
@@ -47,7 +47,7 @@ function showExport(volume: string, output: string, exported: Exported, { isComp
 }
 
 async function askOnTerminal(findings: Finding[]): Promise<boolean> {
-  for (const finding of findings) say(describeFinding(finding, false));
+  for (const finding of findings) say(describeFinding(finding));
   const terminal = createInterface({ input: process.stdin, output: process.stdout });
   const ended = new Promise<string>((resolve) => terminal.once('close', () => resolve('')));
   const answer = await Promise.race([

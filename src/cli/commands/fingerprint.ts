@@ -7,6 +7,7 @@ import { formatWorkload, type Workload } from '../../cce/workload.js';
 import type { FileDevice } from '../../device/file-device.js';
 import { firstHostHazard } from '../../device/host-hazard.js';
 import { readWholeRoster, tune } from '../../upkeep/tune.js';
+import { AdoptedDrive } from '../../volume/adopted-drive.js';
 import { onThisMachine, VolumeFiles } from '../../volume/files.js';
 import { flushzoneOf } from '../../volume/label.js';
 import { heatMapsSvg, heatMapsText } from '../heat-maps.js';
@@ -90,8 +91,9 @@ async function run(files: VolumeFiles, { quick = false, apply, json, svg }: Opti
         `${name} cannot be read past the host's cache, so it cannot be timed; set a workload with dcdfs tune`,
       );
     const zone = flushzoneOf(shared, label.member);
+    const readable = device instanceof AdoptedDrive ? device.withoutLastLabel : device;
     const found = await withProgress('measuring', (progress) =>
-      fingerprint(device, zone, machine.environment, { quick, progress }),
+      fingerprint(readable, zone, machine.environment, { quick, progress }),
     );
     results.push({ ...found, name, member: label.member, zoneBlocks: zone.count });
   }

@@ -1,6 +1,7 @@
 import path from 'node:path';
 import { codeOf, Refusal } from '../../base/errors.js';
 import { FileDevice } from '../../device/file-device.js';
+import { viewOf } from '../../volume/adopted.js';
 import { readLabel } from '../../volume/find-label.js';
 import { formatUuid, versionOf } from '../../volume/label.js';
 import { changeableByOthers, install, uninstall } from '../setup/install.js';
@@ -17,7 +18,8 @@ function encoded(name: string): string {
 
 async function probe([drive]: [string]): Promise<void> {
   const device = FileDevice.open(drive, { readOnly: true });
-  const { label, isMarked } = await readLabel(device, drive).finally(() => device.close());
+  const found = viewOf(device, drive, {}).then((member) => readLabel(member, drive));
+  const { label, isMarked } = await found.finally(() => device.close());
   if (!isMarked) throw new Refusal(`the first block of ${drive} is no dcdfs label`);
   const uuid = formatUuid(label.uuid);
   say(
