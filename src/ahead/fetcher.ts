@@ -12,7 +12,7 @@ import type { BlockDevice } from '../device/block-device.js';
 import { withScratch } from '../os/memory.js';
 import { Budget } from './budget.js';
 import type { Costs } from './costs.js';
-import type { HeldBlocks } from './held-blocks.js';
+import type { FetchedBlocks } from './fetched-blocks.js';
 import { type Piece, piecesOf } from './pieces.js';
 
 interface Job extends Piece {
@@ -45,7 +45,7 @@ export class Fetcher {
 
   constructor(
     private readonly drive: BlockDevice,
-    private readonly held: HeldBlocks,
+    private readonly fetched: FetchedBlocks,
     private readonly costs: Costs,
     private readonly activity: Activity,
   ) {}
@@ -64,7 +64,7 @@ export class Fetcher {
     const missing = new Set<number>();
     for (const { start, count } of runs) {
       for (let block = start; block < start + count; block++)
-        if (!this.held.renew(block) && !this.jobOf.has(block)) missing.add(block);
+        if (!this.fetched.renew(block) && !this.jobOf.has(block)) missing.add(block);
     }
     for (const piece of piecesOf(missing, this.costs.seekBlocks)) {
       const job = { ...piece, owner, isUrgent: isNeeded, isFree: isNeeded, ended: deferred() };
@@ -145,7 +145,7 @@ export class Fetcher {
     this.stats.reads++;
     await withScratch(count * BLOCK_BYTES, async (data) => {
       const isRead = await this.tryRead(job, data);
-      if (isRead || !protections.isOn('failed-fetch-dropped')) this.held.keep(job, data);
+      if (isRead || !protections.isOn('failed-fetch-dropped')) this.fetched.keep(job, data);
       if (isRead && followsOn) this.costs.noteTransfer(count, clock.nowMs() - Math.max(startMs, this.lastEndedMs));
     });
     this.lastEndedMs = clock.nowMs();

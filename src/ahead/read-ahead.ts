@@ -9,8 +9,8 @@ import type { Activity } from '../base/idle.js';
 import { protections } from '../base/protections.js';
 import type { Accept, BlockDevice, WriteHint } from '../device/block-device.js';
 import { Costs } from './costs.js';
+import { FetchedBlocks } from './fetched-blocks.js';
 import { Fetcher } from './fetcher.js';
-import { HeldBlocks } from './held-blocks.js';
 import { Neighbourhood } from './neighbourhood.js';
 
 export const CAPACITY_BLOCKS = 24 * BLOCKS_PER_MIB;
@@ -20,7 +20,7 @@ export class ReadAhead implements BlockDevice {
   /** Says which blocks a layer above serves by itself. */
   isServedAbove: (block: number) => boolean = () => false;
   private readonly costs = new Costs();
-  private readonly held = new HeldBlocks(CAPACITY_BLOCKS);
+  private readonly fetched = new FetchedBlocks(CAPACITY_BLOCKS);
   private readonly fetcher: Fetcher;
   private readonly neighbourhood: Neighbourhood;
   private readonly reads = new InFlight();
@@ -34,12 +34,12 @@ export class ReadAhead implements BlockDevice {
     private readonly activity: Activity,
   ) {
     this.blockCount = below.blockCount;
-    this.fetcher = new Fetcher(below, this.held, this.costs, activity);
+    this.fetcher = new Fetcher(below, this.fetched, this.costs, activity);
     this.neighbourhood = new Neighbourhood(below.blockCount);
   }
 
   get stats() {
-    return { ...this.fetcher.stats, usedBlocks: this.usedBlocks, heldBlocks: this.held.size };
+    return { ...this.fetcher.stats, usedBlocks: this.usedBlocks, cachedBlocks: this.fetched.size };
   }
 
   /** While this is false, there is no use in working out what to expect. */
@@ -47,8 +47,8 @@ export class ReadAhead implements BlockDevice {
     return this.costs.seeks && !this.isStopped;
   }
 
-  holds(block: number): boolean {
-    return this.held.has(block);
+  hasFetched(block: number): boolean {
+    return this.fetched.has(block);
   }
 
   /** These blocks will probably be read soon. They take the place of the owner's last guess. */
@@ -64,7 +64,7 @@ export class ReadAhead implements BlockDevice {
    */
   async explore<T>(runs: readonly Run[], reads: () => Promise<T>): Promise<T> {
     const windows = runs.flatMap(
-      ({ start }) => this.neighbourhood.noteJump({ start, count: 1 }, { wasForeseen: this.holds(start) }) ?? [],
+      ({ start }) => this.neighbourhood.noteJump({ start, count: 1 }, { wasForeseen: this.hasFetched(start) }) ?? [],
     );
     this.fetcher.plan(runs, this.fetchable([...runs, ...windows]), { isNeeded: true });
     this.fetcher.proceed();
@@ -118,7 +118,7 @@ export class ReadAhead implements BlockDevice {
     const { fetcher } = this;
     for (const other of this.explored) if (overlaps(other, run.start, run.count)) return 0;
     const costBlocks = isJump ? run.count + this.costs.seekBlocks : run.count;
-    const wasForeseen = this.held.has(run.start) || fetcher.expects(run.start);
+    const wasForeseen = this.fetched.has(run.start) || fetcher.expects(run.start);
     const window = isJump ? this.neighbourhood.noteJump(run, { wasForeseen }) : undefined;
     if (window) fetcher.plan(this.neighbourhood, [window]);
     const isForeseen = wasForeseen || window !== undefined;
@@ -127,17 +127,17 @@ export class ReadAhead implements BlockDevice {
   }
 
   private async serve(start: number, into: Buffer, { isJump }: { isJump: boolean }): Promise<void> {
-    const { fetcher, held } = this;
+    const { fetcher, fetched } = this;
     const run = { start, count: blocksIn(into) };
     const owedBlocks = this.account(run, { isJump });
     const coming = fetcher.hurry(run);
     fetcher.proceed();
     if (coming.length > 0) await Promise.all(coming);
 
-    // Held blocks in the middle are read again, since skipping them would take a seek.
+    // Fetched blocks in the middle are read again, since skipping them would take a seek.
     let [from, to] = [0, run.count];
-    while (from < to && held.take(start + from, into, from)) from++;
-    while (from < to && held.take(start + to - 1, into, to - 1)) to--;
+    while (from < to && fetched.take(start + from, into, from)) from++;
+    while (from < to && fetched.take(start + to - 1, into, to - 1)) to--;
     this.usedBlocks += run.count - (to - from);
     if (from === to) return;
     fetcher.budget.spend(owedBlocks);
@@ -163,7 +163,7 @@ export class ReadAhead implements BlockDevice {
     fetcher.changing.add(run);
     try {
       if (fetcher.isReading && protections.isOn('change-waits-for-fetch')) await Promise.all(fetcher.readsOf(run));
-      if (protections.isOn('change-drops-fetched')) this.held.drop(run);
+      if (protections.isOn('change-drops-fetched')) this.fetched.drop(run);
       await perform();
     } finally {
       fetcher.changing.delete(run);

@@ -104,7 +104,7 @@ export class Odsc implements BlockDevice {
     this.lastEnd = start + run.count;
     const slots = this.chooseCopies(run);
     const isStreamed = slots !== undefined && (this.streamer.holds(slots[0]) || slots[0] === this.streamer.headSlot);
-    const wasFetched = this.readAhead?.holds(start) ?? false;
+    const wasFetched = this.readAhead?.hasFetched(start) ?? false;
     const wasCopy = slots !== undefined && (await this.readCopies(start, slots, into));
     if (!wasCopy) await this.home.read(start, into);
 

@@ -136,7 +136,7 @@ describe('the read-ahead, as a cache that is never wrong,', () => {
     ahead.expect('walk', [{ start: 0, count: BLOCK_COUNT }]);
     for (const index of range(100)) {
       await clock.run(trial.check({ start: 200 * index, count: 1 }).then(() => sleep(clock, 50)));
-      expect(ahead.stats.heldBlocks).to.be.at.most(CAPACITY_BLOCKS);
+      expect(ahead.stats.cachedBlocks).to.be.at.most(CAPACITY_BLOCKS);
     }
     expect(ahead.stats.fetchedBlocks).to.be.above(2 * CAPACITY_BLOCKS);
   });

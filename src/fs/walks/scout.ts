@@ -101,7 +101,7 @@ export class Scout {
 
   /** Folders that were made together have their blocks together, and these come for a fraction of a seek. */
   private around({ block, window }: Miss): Run {
-    const isAtHand = this.ahead.holds(block);
+    const isAtHand = this.ahead.hasFetched(block);
     if (isAtHand || window.count >= AROUND_BLOCKS) return window;
     const start = Math.min(window.start, block - (block % AROUND_BLOCKS));
     const end = Math.max(window.start + window.count, block - (block % AROUND_BLOCKS) + AROUND_BLOCKS);

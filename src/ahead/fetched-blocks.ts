@@ -9,7 +9,7 @@ const SLAB_BLOCKS = 64;
 
 type Pages = Map<number, Buffer>;
 
-export class HeldBlocks {
+export class FetchedBlocks {
   private readonly expected: Pages = new Map();
   private readonly passed: Pages = new Map();
   private readonly spare: Buffer[] = [];
@@ -24,7 +24,7 @@ export class HeldBlocks {
     return this.expected.has(block) || this.passed.has(block);
   }
 
-  /** Makes a block the last to go. False if it is not held. */
+  /** Makes a block the last to go. False if it is not here. */
   renew(block: number): boolean {
     const page = this.remove(block);
     if (page) this.expected.set(block, page);
@@ -39,7 +39,7 @@ export class HeldBlocks {
       if (!this.has(block)) this.put(this.passed, block, blockAt(data, block - start));
   }
 
-  /** Hands a block over, and forgets it: whoever reads it has a cache of its own. False if it is not held. */
+  /** Hands a block over, and forgets it: whoever reads it has a cache of its own. False if it is not here. */
   take(block: number, into: Buffer, index: number): boolean {
     const page = this.remove(block);
     if (!page) return false;
