@@ -147,7 +147,7 @@ export class Dcd implements BlockDevice {
     if (this.log.failure) throw this.log.failure;
     const run = { start: block, count: blocksIn(data) };
     if (hint) this.unorderedDataBlocks += run.count;
-    if (hint && this.paysToBypass(run, hint) && this.mayBypass(run)) await this.bypass(block, data);
+    if (hint && this.paysToBypass(run, hint) && this.claimForBypass(run)) await this.bypass(block, data);
     else await this.append(block, data);
     this.timer?.noteChange();
   }
@@ -266,9 +266,9 @@ export class Dcd implements BlockDevice {
    * Blocks that the log has any claim on go through the log again. So a bypass write never has a logged copy to
    * retire, and never races with destaging or with a discard.
    */
-  private mayBypass(run: Run): boolean {
+  private claimForBypass(run: Run): boolean {
     if (this.log.map.holdsAny(run) && protections.isOn('no-bypass-of-logged')) return false;
-    return !(this.destager.awaitsDiscard(run) && protections.isOn('no-bypass-of-discard'));
+    return this.destager.tryToSpare(run);
   }
 
   private async bypass(block: number, data: Buffer): Promise<void> {

@@ -2,21 +2,12 @@
 import { Mutex } from 'async-mutex';
 import createDebug from 'debug';
 import { inParallel } from '../base/async.js';
-import {
-  BLOCK_BYTES,
-  BLOCKS_PER_MIB,
-  blockAt,
-  clamp,
-  mergeRuns,
-  overlaps,
-  type Run,
-  runsOf,
-  splitRun,
-} from '../base/blocks.js';
+import { BLOCK_BYTES, BLOCKS_PER_MIB, blockAt, clamp, mergeRuns, type Run, runsOf, splitRun } from '../base/blocks.js';
 import { blockHash } from '../base/crc.js';
 import { ignore, invariant } from '../base/errors.js';
 import type { Activity } from '../base/idle.js';
 import { protections } from '../base/protections.js';
+import { RunSet } from '../base/run-set.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { isLostBlock } from '../device/salvage.js';
 import { alignedBuffer, withScratch } from '../os/memory.js';
@@ -56,7 +47,8 @@ type Batch = Map<number, { slot: number; data: Buffer }>;
 
 export class Destager {
   readonly stats = { destagedBlocks: 0, destageWrites: 0 };
-  private discards: (Run & { sequence: number })[] = [];
+  private readonly discards = new RunSet<Run & { sequence: number }>();
+  private lastDiscardSequence = 0;
   private readonly mutex = new Mutex();
   private batchMemory: Buffer | undefined;
   private writesSinceSync = 0;
@@ -86,11 +78,19 @@ export class Destager {
 
   /** Home keeps the blocks until everything before the discard is durable, because a crash may undo it. */
   discardLater(run: Run): void {
-    this.discards.push({ ...run, sequence: this.log.lastSequence });
+    this.lastDiscardSequence = this.log.lastSequence;
+    this.discards.add({ ...run, sequence: this.lastDiscardSequence });
   }
 
-  awaitsDiscard(run: Run): boolean {
-    return this.discards.some((discard) => overlaps(discard, run.start, run.count));
+  /**
+   * Gives up the discards of blocks that are about to be written at home. It cannot while it is at work, because it may
+   * be about to discard them, or to write the copies that it read before they were discarded.
+   */
+  tryToSpare(run: Run): boolean {
+    if (this.discards.overlapping(run).length === 0) return true;
+    if (this.mutex.isLocked() && protections.isOn('no-bypass-beside-destage')) return false;
+    if (protections.isOn('bypass-cancels-discard')) this.discards.cut(run);
+    return true;
   }
 
   work(): Promise<void> {
@@ -152,13 +152,13 @@ export class Destager {
   }
 
   private hasUrgentUpkeep(): boolean {
-    return this.log.blocksSinceAnchor >= this.anchorEveryBlocks || this.discards.length >= URGENT_DISCARDS;
+    return this.log.blocksSinceAnchor >= this.anchorEveryBlocks || this.discards.size >= URGENT_DISCARDS;
   }
 
   /** In lazy mode it waits for the timer's eviction. Its own would cost one for each pause between fsyncs. */
   private hasIdleWork(): boolean {
     if (this.options.lazy && !this.log.isDurable) return false;
-    return this.log.map.pendingBlocks > 0 || this.discards.length > 0;
+    return this.log.map.pendingBlocks > 0 || this.discards.size > 0;
   }
 
   private async keepUp(): Promise<void> {
@@ -243,15 +243,15 @@ export class Destager {
   private async makeDurable(slots: number[]): Promise<void> {
     const { log } = this;
     const isDurable = (sequence: number): boolean => sequence <= log.durableSequence;
-    const lastDiscard = this.discards.at(-1)?.sequence ?? 0;
-    if (!isDurable(lastDiscard) || !slots.every((slot) => isDurable(log.map.sequence[slot]))) await log.sync();
+    if (!isDurable(this.lastDiscardSequence) || !slots.every((slot) => isDurable(log.map.sequence[slot])))
+      await log.sync();
   }
 
   /** They go first, so that none lands on a block that was written again after it. */
   private async passDiscards(): Promise<void> {
-    const ready = this.discards.filter(({ sequence }) => sequence <= this.log.durableSequence);
+    const ready = [...this.discards.values()].filter(({ sequence }) => sequence <= this.log.durableSequence);
     for (const { start, count } of mergeRuns(ready)) await this.home.discard(start, count);
-    this.discards = this.discards.slice(ready.length);
+    for (const discard of ready) this.discards.delete(discard);
   }
 
   /** Reads one segment's slots in a single request, dead ones between them included. */

@@ -1,40 +1,34 @@
-import { mergeRuns, overlaps, type Run } from '../base/blocks.js';
+import { mergeRuns, type Run } from '../base/blocks.js';
+import { RunSet } from '../base/run-set.js';
 
-/** Bounds the search that each write makes. */
 const MAX_RUNS = 8192;
 
 /** Discards that wait for an idle drive. They are only advice, so when there are too many the shortest are dropped. */
 export class PendingDiscards {
-  private runs: Run[] = [];
+  private runs = new RunSet();
 
   get isEmpty(): boolean {
-    return this.runs.length === 0;
+    return this.runs.size === 0;
   }
 
   add(run: Run): void {
-    if (run.count > 0) this.runs.push({ ...run });
-    if (this.runs.length < 2 * MAX_RUNS) return;
-    const longestFirst = mergeRuns(this.runs).sort((a, b) => b.count - a.count);
-    this.runs = longestFirst.slice(0, MAX_RUNS);
+    this.runs.add(run);
+    if (this.runs.size < 2 * MAX_RUNS) return;
+    const longestFirst = mergeRuns([...this.runs.values()]).sort((a, b) => b.count - a.count);
+    this.runs = new RunSet();
+    for (const kept of longestFirst.slice(0, MAX_RUNS)) this.runs.add(kept);
   }
 
   /** These blocks are in use again. */
-  spare({ start, count }: Run): void {
-    if (!this.runs.some((run) => overlaps(run, start, count))) return;
-    const end = start + count;
-    this.runs = this.runs.flatMap((run) => {
-      if (!overlaps(run, start, count)) return run;
-      const before = { start: run.start, count: start - run.start };
-      const after = { start: end, count: run.start + run.count - end };
-      return [before, after].filter((part) => part.count > 0);
-    });
+  spare(run: Run): void {
+    this.runs.cut(run);
   }
 
   /** Needs `!isEmpty`. */
   take(maxBlocks: number): Run {
-    const last = this.runs.pop() as Run;
-    const count = Math.min(last.count, maxBlocks);
-    if (count < last.count) this.runs.push({ start: last.start + count, count: last.count - count });
-    return { start: last.start, count };
+    const [{ start, count }] = this.runs.values();
+    const taken = { start, count: Math.min(count, maxBlocks) };
+    this.runs.cut(taken);
+    return taken;
   }
 }

@@ -130,9 +130,9 @@ export class Harness {
   /** Syncs everything, or one file. */
   async sync(model, paths, path) {
     if (path === undefined) return paths.fs.sync().then(() => this.noteSynced(model));
-    const { allowed } = model;
-    await model.fsync(paths, path);
-    this.instants?.endStretch(new Map([[model, allowed]]));
+    // The stretch must end before the model gives up its states, or another writer's could end in between.
+    const sync = (ino) => paths.fs.sync(ino).then(() => this.instants?.endStretch());
+    await model.fsync({ ino: (name) => paths.ino(name), fs: { sync } }, path);
   }
 
   noteSynced(model) {

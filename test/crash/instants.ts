@@ -24,9 +24,9 @@ export class Instants {
     this.finishedMs.set(model.state, this.clock.nowMs());
   }
 
-  /** Call just before a model gives up states, or just after with the ones that it had. */
-  endStretch(earlier = new Map()) {
-    const expected = this.models.map((model) => ({ root: model.root, allowed: earlier.get(model) ?? model.allowed }));
+  /** Call just before a model gives up states. */
+  endStretch() {
+    const expected = this.models.map(({ root, allowed }) => ({ root, allowed }));
     this.stretches.push({ endMs: this.clock.nowMs(), expected });
   }
 

@@ -56,7 +56,7 @@ export const ARRAY_CONFIGS = ['honest', 'discreet'].flatMap((safety) =>
  * Each kind of cache, with a workload that fits it. The random one keeps a write through it once in a billion times,
  * and takes seconds over it.
  */
-export const CACHES = {
+const CACHES = {
   lru: { cache: { replacement: 'lru' } },
   fifo: { cache: { replacement: 'fifo' } },
   segmented: { cache: { replacement: 'segmented', segments: 4 } },
@@ -68,7 +68,7 @@ export const CACHES = {
   random: { cache: { replacement: 'random' }, workload: { count: 1, blocksEach: 330 }, zoneBlocks: 662, lagMs: 8000 },
 };
 
-export function lazyConfigOf(cacheName, data = 'ordered', shape = {}) {
+function lazyConfigOf(cacheName, data = 'ordered', shape = {}) {
   const { cache, lagMs = SAFETY.lazy.lagMs, ...fitting } = CACHES[cacheName];
   const config = configOf('lazy', data, 'dcd', { ...shape, ...fitting });
   return { ...config, name: `${config.name},cache=${cacheName}`, drive: { ...config.drive, ...cache }, cache, lagMs };

@@ -31,7 +31,7 @@ describe('the DCD log', () => {
     { without: 'order-before-bypass', harm: REORDERED },
     { without: 'order-after-bypass', harm: REORDERED },
     { without: 'no-bypass-of-logged', harm: EITHER },
-    { without: 'no-bypass-of-discard', harm: EITHER },
+    { without: 'bypass-cancels-discard', harm: EITHER },
     { without: 'discard-after-durable', harm: EITHER },
   ]);
 
@@ -42,12 +42,28 @@ describe('the DCD log', () => {
       harm: /: damage: (record \d+ of the DCD log|block \d+ is lost)|, and one ordered after it is not/,
     },
     { without: 'evict-on-timer', harm: LOST },
-    { without: 'durable-before-destage', harm: REORDERED },
     { without: 'home-before-anchor', harm: EITHER },
     { without: 'order-before-bypass', harm: REORDERED },
     { without: 'sync-orders', harm: REORDERED },
     { without: 'sync-after-bypass', harm: EITHER },
     { without: 'discard-after-durable', harm: EITHER },
+  ]);
+
+  const destagesFlushed = async () => {
+    const bench = await Bench.open(undefined, { lazy: LAZY });
+    for (const block of [50, 0]) await bench.clock.run(bench.dcd.write(block, stamped(1)).then(() => bench.dcd.sync()));
+    let media: unknown;
+    bench.drives[1].onChange = () => {
+      bench.drives[1].writeBack();
+      media ??= bench.crashImage();
+    };
+    await bench.clock.run(bench.dcd.drain());
+    const { dcd } = await Bench.open(media, { readOnly: true });
+    const [earlier, later] = [await readBlocks(dcd, 50), await readBlocks(dcd, 0)];
+    return later.equals(stamped(1)) && !earlier.equals(stamped(1)) ? 'only the later write is there' : undefined;
+  };
+  itHolds('evicts in lazy mode before it destages', destagesFlushed, [
+    { without: 'durable-before-destage', harm: /^only the later write is there$/ },
   ]);
 
   const reusesLog = async () => {
@@ -69,6 +85,23 @@ describe('the DCD log', () => {
     );
   itHolds('reuses its space in lazy mode only once the anchor is evicted', damageAsHarm(reusesLog), [
     { without: 'anchor-before-reuse', harm: /^damage: (block \d+ is lost|both anchors)/ },
+  ]);
+
+  const bypassesDuringDestage = async () => {
+    const { clock, dcd, drives } = await Bench.open();
+    await dcd.write(0, stamped(1, 4));
+    const writeHome = drives[1].write.bind(drives[1]);
+    drives[1].write = async (block, data) => {
+      drives[1].write = writeHome;
+      await dcd.discard(0, 4);
+      await dcd.write(0, stamped(2, 4), 'bulk');
+      await writeHome(block, data);
+    };
+    await clock.run(dcd.drain());
+    return (await readBlocks(dcd, 0, 4)).equals(stamped(2, 4)) ? undefined : 'an old copy went home over new data';
+  };
+  itHolds('keeps new data in blocks that were discarded on their way home', bypassesDuringDestage, [
+    { without: 'no-bypass-beside-destage', harm: /^an old copy went home over new data$/ },
   ]);
 
   itHolds('never revives records from beyond an earlier break', crashTwice, [
@@ -181,9 +214,10 @@ describe('the DCD log', () => {
     expect(bench.dcd.stats.pendingBlocks).to.equal(0);
   });
 
-  it('sends bulk home once however small its writes, and makes it durable with one flush', async () => {
+  it('sends bulk home once however small its writes, also over discards, and makes it durable with one flush', async () => {
     const { clock, dcd, drives } = await Bench.open();
     const before = drives[1].counters.flushes;
+    await dcd.discard(5, 40);
     for (const block of range(20)) await clock.run(dcd.write(block, stamped(1), 'bulk'));
     await clock.run(dcd.order());
     expect(dcd.stats).to.include({ bypassedBlocks: 20, appendedBlocks: 0 });
