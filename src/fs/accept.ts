@@ -98,6 +98,7 @@ export class Acceptance {
       this.startBlock(held, claim.end - 1, oldLast, sizeBytes, endBytes);
       this.copy(held, endBytes);
       held.sizeBytes = Math.max(sizeBytes, endBytes);
+      file.core.held.recent.trim();
       file.core.journal.noteBacklog();
     });
     return endBytes - offsetBytes;

@@ -74,7 +74,7 @@ export class Changes {
   }
 
   tryWrite(ino: number, offsetBytes: number, data: Buffer, options: WriteOptions, onAccepted: () => void): boolean {
-    if (this.order || data.length === 0) return false;
+    if (data.length === 0 || this.order?.mustWait(ino)) return false;
     if (this.core.fileLocks.isHeld(ino) || !this.placer.hasRoomFor(ino)) return false;
     const acceptance = new Acceptance(new FileData(this.core, ino, options.caller), offsetBytes, data, options);
     if (!acceptance.tryWhole(onAccepted)) return false;

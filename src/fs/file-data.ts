@@ -18,7 +18,8 @@ import { type BlockMap, blockMapOf } from './block-map.js';
 import type { Core } from './core.js';
 import type { HeldFile } from './held-data.js';
 import { type Inode, Operation } from './inode.js';
-import type { Caller } from './types.js';
+import { MAX_RECENT_BLOCKS } from './recent-blocks.js';
+import type { Caller, ReadOptions } from './types.js';
 
 export const blockOf = (offsetBytes: number): number => Math.floor(offsetBytes / BLOCK_BYTES);
 
@@ -64,9 +65,14 @@ export class FileData {
   }
 
   /** Returns the number of bytes read. The rest of `into` is zeroed. `visit` runs in the step that maps the range. */
-  async read(offsetBytes: number, into: Buffer, visit?: (inode: Inode) => void): Promise<number> {
+  async read(
+    offsetBytes: number,
+    into: Buffer,
+    visit?: (inode: Inode) => void,
+    options?: ReadOptions,
+  ): Promise<number> {
     const first = blockOf(offsetBytes);
-    const { lengthBytes, extents } = await this.run((inode, tree) => {
+    const { lengthBytes, extents, fileBlocks } = await this.run((inode, tree) => {
       visit?.(inode);
       const lengthBytes = Math.max(0, Math.min(into.length, inode.sizeBytes - offsetBytes));
       const end = lengthBytes > 0 ? blocksFor(offsetBytes + lengthBytes) : first;
@@ -77,12 +83,16 @@ export class FileData {
         if (!extent.unwritten) extents.push(partOf(extent, next, end));
         next = endOf(extent);
       }
-      return { lengthBytes, extents };
+      return { lengthBytes, extents, fileBlocks: blocksFor(inode.sizeBytes) };
     });
     const skipBytes = offsetBytes % BLOCK_BYTES;
     const spanBytes = lengthBytes > 0 ? blocksFor(skipBytes + lengthBytes) * BLOCK_BYTES : 0;
-    if (skipBytes === 0 && spanBytes <= into.length) await this.readBlocks(first, extents, into.subarray(0, spanBytes));
-    else {
+    if (skipBytes === 0 && spanBytes <= into.length) {
+      await this.readBlocks(first, extents, into.subarray(0, spanBytes));
+      // A file that does not fit would only push everything else out.
+      if (options?.isCachedAbove && fileBlocks <= MAX_RECENT_BLOCKS && !this.held)
+        this.keepRecent(first, extents, into);
+    } else {
       await withScratch(spanBytes, async (whole) => {
         await this.readBlocks(first, extents, whole);
         into.set(whole.subarray(skipBytes, skipBytes + lengthBytes));
@@ -127,6 +137,12 @@ export class FileData {
     });
     this.readUnstored(first + filled, into.subarray(filled * BLOCK_BYTES));
     await all(reads);
+  }
+
+  private keepRecent(first: number, extents: Extent[], data: Buffer): void {
+    for (const { logical, physical, count } of extents) {
+      this.core.held.recent.copy(physical, blockAt(data, logical - first, count));
+    }
   }
 
   /** A hole, or unwritten space. */

@@ -233,7 +233,7 @@ export class Filesystem {
   read(ino: number, offsetBytes: number, into: Buffer, options?: ReadOptions): Promise<number> {
     this.walks?.noteRead(ino, offsetBytes, into.length);
     return this.access(options, (visit) =>
-      this.core.fileLocks.shared(ino, () => new FileData(this.core, ino).read(offsetBytes, into, visit)),
+      this.core.fileLocks.shared(ino, () => new FileData(this.core, ino).read(offsetBytes, into, visit, options)),
     );
   }
 

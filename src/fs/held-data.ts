@@ -9,6 +9,7 @@ import { ignore, invariant } from '../base/errors.js';
 import { BlockPool } from '../os/memory.js';
 import { RecentBlocks } from './recent-blocks.js';
 
+export const MAX_HELD_BLOCKS = 42 * BLOCKS_PER_MIB;
 const RIVAL_COMEBACKS = 2;
 const RIVAL_PATIENCE_BLOCKS = 32 * BLOCKS_PER_MIB;
 
@@ -51,7 +52,7 @@ export class HeldData {
   /** Is called when blocks have been let go. */
   onShrunk: () => void = ignore;
   private readonly pool = new BlockPool();
-  readonly recent = new RecentBlocks(this.pool);
+  readonly recent = new RecentBlocks(this.pool, () => MAX_HELD_BLOCKS - this.blockCount);
 
   /** Counts every block that has been held, and so serves as a clock. */
   private acceptedBlocks = 0;

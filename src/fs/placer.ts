@@ -3,14 +3,13 @@
  * that is faster than the drive, by letting in as much as has gone out.
  */
 import { type Deferred, deferred } from '../base/async.js';
-import { BLOCKS_PER_MIB, sum } from '../base/blocks.js';
+import { sum } from '../base/blocks.js';
 import { ignore } from '../base/errors.js';
 import type { Core } from './core.js';
 import { FileData } from './file-data.js';
-import type { HeldFile } from './held-data.js';
+import { type HeldFile, MAX_HELD_BLOCKS } from './held-data.js';
 import { Placement, type PlacementOptions } from './placement.js';
 
-const HELD_BLOCKS = 48 * BLOCKS_PER_MIB;
 /** Less than this is cheaper to append to the log than to take home. */
 const BULK_BLOCKS = 128;
 const MAX_NOTED_FOLDERS = 8192;
@@ -32,7 +31,7 @@ export class Placer {
 
   constructor(
     private readonly core: Core,
-    heldBlocks = HELD_BLOCKS,
+    heldBlocks = MAX_HELD_BLOCKS,
   ) {
     this.limit = { blocks: heldBlocks, fileBlocks: heldBlocks / 3 };
     this.pressure = { blocks: (heldBlocks * 3) / 4, fileBlocks: heldBlocks / 6 };
@@ -166,7 +165,7 @@ export class Placer {
   private async placeStream(ino: number): Promise<void> {
     const held = this.core.held.files.get(ino);
     if (held && held.blocks.size >= this.pressure.fileBlocks) {
-      const mostBlocks = held.blocks.size - Math.floor((this.pressure.fileBlocks * 7) / 8);
+      const mostBlocks = held.blocks.size - Math.floor((this.pressure.fileBlocks * 6) / 7);
       await this.placeFile(ino, { mostBlocks, isBulk: held.blocks.size >= BULK_BLOCKS });
     }
     // One that is still over its mark goes to the back of the queue.

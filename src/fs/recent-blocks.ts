@@ -3,17 +3,22 @@
  * sends only the bytes that change, so without a copy the rest of the block would have to be read.
  * A file can read a block only after it has written it, so a copy is right until the block is next written.
  */
-import { BLOCKS_PER_MIB, keysWithin, type Run } from '../base/blocks.js';
+import { BLOCKS_PER_MIB, blockAt, blocksIn, clamp, keysWithin, type Run } from '../base/blocks.js';
 import type { BlockPool } from '../os/memory.js';
 
-const CAPACITY_BLOCKS = 8 * BLOCKS_PER_MIB;
+export const MAX_RECENT_BLOCKS = 20 * BLOCKS_PER_MIB;
+const MIN_RECENT_BLOCKS = 4 * BLOCKS_PER_MIB;
 /** Evicting many at once spreads the cost of finding the oldest. */
 const TRIM_BLOCKS = 64;
 
 export class RecentBlocks {
   private readonly blocks = new Map<number, Buffer>();
 
-  constructor(private readonly pool: BlockPool) {}
+  /** `unusedBlocks` is the memory that held data could take and does not. */
+  constructor(
+    private readonly pool: BlockPool,
+    private readonly unusedBlocks: () => number,
+  ) {}
 
   get(block: number): Buffer | undefined {
     return this.blocks.get(block);
@@ -23,9 +28,23 @@ export class RecentBlocks {
   adopt(block: number, data: Buffer): void {
     this.remove(block);
     this.blocks.set(block, data);
-    if (this.blocks.size <= CAPACITY_BLOCKS) return;
+    this.trim();
+  }
+
+  copy(start: number, data: Buffer): void {
+    for (let index = 0; index < blocksIn(data); index++) {
+      const block = this.pool.take();
+      block.set(blockAt(data, index));
+      this.adopt(start + index, block);
+    }
+  }
+
+  /** What `get` has returned may be used for something else afterwards. */
+  trim(): void {
+    const capacity = clamp(MIN_RECENT_BLOCKS + this.unusedBlocks(), MIN_RECENT_BLOCKS, MAX_RECENT_BLOCKS);
+    if (this.blocks.size <= capacity) return;
     for (const oldest of this.blocks.keys()) {
-      if (this.blocks.size <= CAPACITY_BLOCKS - TRIM_BLOCKS) break;
+      if (this.blocks.size <= capacity - TRIM_BLOCKS) break;
       this.remove(oldest);
     }
   }

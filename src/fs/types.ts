@@ -43,6 +43,8 @@ export interface AttributeChanges {
 export interface ReadOptions {
   /** As `O_NOATIME` asks. */
   keepsAtime?: boolean;
+  /** The caller keeps the data, so it may later write a part of a block without reading again. */
+  isCachedAbove?: boolean;
 }
 
 /** Who asks for a change. It decides only whether the change may use the blocks that are reserved for root. */

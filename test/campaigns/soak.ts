@@ -55,7 +55,8 @@ try {
   box.mount();
   const free = () => box.sh("stat -f -c '%f %d' m");
   const empty = free();
-  box.sh(`head -c ${Math.floor((0.9 * box.sh('stat -f -c %a m') * 4096) / MIB)}M /dev/urandom > m/ballast`);
+  const ballastMib = Math.floor((0.9 * box.sh('stat -f -c %a m') * 4096) / MIB);
+  box.sh(`dd if=/dev/urandom of=m/ballast bs=1M count=${ballastMib} iflag=fullblock`);
   for (const uid of USERS) box.sh(`mkdir -p m/${uid}/{kept,scratch}; chown -R ${uid}:${uid} m/${uid}; sync m`);
 
   // A leak shows only in a daemon that lives long, so the first one gets a third of the time.

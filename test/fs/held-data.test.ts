@@ -192,6 +192,20 @@ describe('held data', () => {
     });
   });
 
+  it('changes a part of a block that the kernel has cached without reading it again', async () => {
+    const rig = await Rig.format();
+    await rig.with((paths) => paths.put('/table', Buffer.alloc(MIB, 'o')));
+    await rig.with(async (paths) => {
+      const ino = await paths.ino('/table');
+      await paths.fs.read(ino, 0, Buffer.alloc(MIB), { isCachedAbove: true });
+      const { reads } = rig.drives[0].counters;
+      await paths.fs.write(ino, 99 * BLOCK_BYTES - 1, Buffer.from('nn'));
+      expect(rig.drives[0].counters.reads).to.equal(reads);
+    });
+    const found = await rig.with((paths) => paths.read('/table'));
+    expect(found.equals(Buffer.alloc(MIB, 'o').fill('n', 99 * BLOCK_BYTES - 1, 99 * BLOCK_BYTES + 1))).to.equal(true);
+  });
+
   it('stays within its limit with 1,000 writers that are faster than the drive, and lets them in evenly', async () => {
     const rig = await Rig.format(LARGE, { timed: true, cacheBytes: 2 * MIB });
     const heldBlocks = 1024;

@@ -1,4 +1,6 @@
+import fs from 'node:fs';
 import { expect } from 'chai';
+import { outcome, writeThroughMapping } from '../posix/calls.js';
 import { useSandbox } from '../support/sandbox.js';
 
 describe('a full volume', () => {
@@ -18,14 +20,22 @@ describe('a full volume', () => {
     ]) {
       expect(box.try(writer).stderr, writer).to.contain('No space left on device');
     }
-    // A failed writeback is reported once more, to whoever syncs the file next.
-    box.try('sync m/endless');
+    box.sh('sync m/endless');
     box.sh(
       'fallocate --punch-hole -o 1M -l 1M m/endless; head -c 900K /dev/urandom > m/fits; sync m/fits; rm m/[a-f]*',
     );
     expect(free()).to.equal(before);
     box.sh('head -c 30M /dev/zero > m/again; rm m/again; dcdfs unmount m');
     box.expectSound();
+  });
+
+  it('reports at fsync that a store through a mapping found no space', () => {
+    box.try('truncate -s 1M m/sparse; cat /dev/zero > m/ballast');
+    const fd = fs.openSync(box.path('m/sparse'), 'r+');
+    writeThroughMapping(fd, 0, Buffer.alloc(100_000, 1));
+    const synced = outcome(() => fs.fsyncSync(fd));
+    outcome(() => fs.closeSync(fd));
+    expect(synced).to.equal('ENOSPC');
   });
 
   it('reports ENOSPC when the inodes run out, and gives them back', () => {

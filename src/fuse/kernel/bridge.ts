@@ -54,8 +54,9 @@ const XATTR_CREATE = 1;
 const XATTR_REPLACE = 2;
 const SEEK_DATA = 3;
 
-function readOptions(openFlags: number): ReadOptions | undefined {
-  return openFlags & fs.constants.O_NOATIME ? { keepsAtime: true } : undefined;
+function readOptions(openFlags: number): ReadOptions {
+  const { O_NOATIME, O_DIRECT } = fs.constants;
+  return { keepsAtime: (openFlags & O_NOATIME) !== 0, isCachedAbove: (openFlags & O_DIRECT) === 0 };
 }
 
 function nameAt({ data }: Request, at: number): Buffer {
