@@ -18,6 +18,12 @@ export class ProgramOrder {
     private readonly gate: Gate,
   ) {}
 
+  /** Whether `beforeChange` would have anything to do for a write. */
+  mustWait(writtenIno: number): boolean {
+    const { files } = this.held;
+    return this.gate() !== undefined || files.size > (files.has(writtenIno) ? 1 : 0);
+  }
+
   /** `writtenIno` is given for a write. The caller holds no file's lock. */
   async beforeChange(writtenIno?: number): Promise<void> {
     for (let closed = this.gate(); closed; closed = this.gate()) await closed;
