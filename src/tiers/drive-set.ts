@@ -1,7 +1,7 @@
 /** The drives of one volume. One that fails a write is dropped, and work goes on while enough are left. */
 import { all } from '../base/async.js';
 import { overlaps, type Run, range } from '../base/blocks.js';
-import { codeOf, DeviceError, ignore, messageOf } from '../base/errors.js';
+import { codeOf, DeviceError, ignore, messageOf, publishIfBug } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 import type { BlockDevice, SyncHint } from '../device/block-device.js';
 
@@ -119,6 +119,7 @@ export class DriveSet {
 
   /** Throws if the volume cannot do without the drive. */
   drop(drive: number, cause: unknown): void {
+    publishIfBug(cause);
     if (this.failure) throw this.failure;
     if (!this.drives[drive]) return;
     // It is not recorded as out of date then: nothing is acknowledged from here on, so it has all that was promised.

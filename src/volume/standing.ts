@@ -30,8 +30,7 @@ function ancestryByCounters(label: Label, shared: SharedFields): boolean | undef
     isMarkedOutOfDate(label, drive) && !isMarkedOutOfDate(shared, drive) && agreeOnId(drive, label, shared);
   if (drives.some(wentOnWithout)) return false;
   const wasInService = (drive: number): boolean => agreeOnId(drive, label, shared) && !isMarkedOutOfDate(shared, drive);
-  const sharesNoDrive = !drives.some(wasInService);
-  return sharesNoDrive && label.generation < shared.generation - 1 ? undefined : true;
+  return drives.some(wasInService) ? true : undefined;
 }
 
 export function standingOf(label: Label, shared: SharedFields): Standing {

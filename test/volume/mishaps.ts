@@ -5,7 +5,7 @@ import { Random } from '../../src/sim/random.js';
 import { tune } from '../../src/upkeep/tune.js';
 import { regionsOf } from '../../src/volume/label.js';
 import { Paths } from '../support/rig.js';
-import { contentsOf, Harm, isFailure, Site } from './site.js';
+import { contentsOf, Harm, isFailure, isOneOf, Site } from './site.js';
 
 export const SHAPES = {
   'a mirror': { driveCount: 2 },
@@ -190,6 +190,30 @@ class Run {
     site.files.delete(path);
   }
 
+  /** A sector goes bad that may have no second copy. After the repairs, each file is whole somewhere, or was named. */
+  async lastCopy() {
+    const { site, kit, random } = this;
+    const name = random.pick([...site.names]);
+    const victim = kit.drives[name];
+    victim.writeBack();
+    const block = random.pick([...victim.medium.blocks.keys()].filter((at) => at > 0 && at < victim.blockCount - 1));
+    victim.spoil(block);
+    this.story.push(`(${name}: ${block})`);
+    const outcomes = [await site.deviceCheck({ repairs: false }), await site.repair()];
+    outcomes.push(await site.deviceCheck({ repairs: true }));
+    const faults = await site.faultsOn(site.names);
+    const session = await site.mountAsTold();
+    const paths = new Paths(session.fs);
+    const found = faults.size > 0 ? [...(await kit.run(paths.tree('/lost+found'))).values()] : [];
+    for (const [path, fault] of faults) {
+      const isFound = found.some(({ data }) => data && isOneOf(data, site.files.get(path)));
+      if (!isFound && !JSON.stringify(outcomes).includes(path)) throw new Harm(`unnamed: ${path} is ${fault}`);
+      if (fault !== 'missing') await kit.run(paths.remove(path));
+      site.files.delete(path);
+    }
+    await kit.run(session.close());
+  }
+
   async replace() {
     const { site, random } = this;
     const vacancy = await site.vacancy();
@@ -270,6 +294,7 @@ const MISHAPS = [
   'clone',
   'badSectors',
   'badFile',
+  'lastCopy',
   'replace',
   'replace',
   'blunders',

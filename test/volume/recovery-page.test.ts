@@ -114,6 +114,15 @@ describe('docs/recovery.md cures', () => {
         box.sh('echo restored > files/bad; dcdfs destage files; dcdfs device-check files');
       },
     },
+    'for a bad sector': {
+      cause() {
+        made('my.img');
+        box.sh('dcdfs destage my.img; mkdir d; mv my.img raw; dcdfs sim --instant raw d; ln -s d/disk my.img');
+        const { label } = decodeLabel(fs.readFileSync(box.path('raw')), 'raw');
+        box.sh(`dcdfs sim --bad-block ${label.data.start} d`);
+        return box.try(mountOf('my.img')).stderr;
+      },
+    },
     'is in use by host': {
       cause() {
         made('my.img');

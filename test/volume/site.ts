@@ -3,6 +3,7 @@
  * It knows every file that was synced, and so which lists of drives give the volume as it should be.
  */
 import { checkUnmounted } from '../../fsck/device-check.js';
+import { fsck } from '../../fsck/fsck.js';
 import { range } from '../../src/base/blocks.js';
 import { codeOf, Damage, DeviceError, Errno, isExpected, Refusal } from '../../src/base/errors.js';
 import { MemoryMedium } from '../../src/sim/medium.js';
@@ -25,6 +26,13 @@ export function isFailure(error) {
 /** Every block of every version of every file is different. */
 export function contentsOf(path, version, blockCount) {
   return Buffer.concat(range(blockCount).map((block) => Buffer.alloc(4096, `${path} ${version} ${block}\n`)));
+}
+
+/** A rewrite that was cut short may leave each sector from another version. */
+export function isOneOf(data, versions) {
+  const sectorOf = (whole, index) => whole.subarray(512 * index, 512 * (index + 1));
+  const isKnown = (index) => versions.some((version) => sectorOf(version, index).equals(sectorOf(data, index)));
+  return data.length === versions[0].length && range(data.length / 512).every(isKnown);
 }
 
 export class Site {
@@ -98,12 +106,9 @@ export class Site {
       const data = await this.kit
         .run(read)
         .catch((error) => (isExpected(error) || isFailure(error) ? 'EIO' : Promise.reject(error)));
-      const isSomeVersion = (sector) =>
-        versions.some((version) => version.subarray(sector, sector + 512).equals(data.subarray(sector, sector + 512)));
       if (data === 'EIO') faults.set(path, 'unreadable');
       else if (!data) faults.set(path, 'missing');
-      else if (data.length !== versions[0].length || !range(data.length / 512).every((at) => isSomeVersion(512 * at)))
-        faults.set(path, 'wrong');
+      else if (!isOneOf(data, versions)) faults.set(path, 'wrong');
     }
     await this.kit.run(session.close());
     return faults;
@@ -164,16 +169,27 @@ export class Site {
         return await this.mount(this.names, told);
       } catch (error) {
         if (codeOf(error) === 'degraded') told.degraded = true;
-        else if (/fsck\.dcdfs/.test(error.message))
-          await this.kit.rig.fsck({ repair: true, drives: this.kit.named(this.names) });
+        else if (codeOf(error) === 'needs-check' || error instanceof Damage) await this.repair();
         else throw error;
       }
     }
     throw new Harm('locked in: the cures that the refusals name lead in a circle');
   }
 
+  /** A repair is refused while a member is missing that no label has given up yet, and names the flag to add. */
+  repairAsTold(command) {
+    const run = (options) => this.kit.run(command(this.kit.named(this.names), { ...this.kit.rig.machine, ...options }));
+    return run({}).catch((error) =>
+      codeOf(error) === 'degraded' ? run({ forceAssemble: true }) : Promise.reject(error),
+    );
+  }
+
   deviceCheck({ repairs }) {
-    return this.kit.run(checkUnmounted(this.kit.named(this.names), this.kit.rig.machine, repairs));
+    return this.repairAsTold((drives, machine) => checkUnmounted(drives, machine, repairs));
+  }
+
+  repair() {
+    return this.repairAsTold((drives, machine) => fsck(drives, { ...machine, force: true, approve: async () => true }));
   }
 
   /** The first member that is out of service, and the drive that is being rebuilt in its place, if there is one. */
