@@ -66,7 +66,7 @@ export class Scan {
     while (this.distance < window.ringBlocks) {
       const block = await window.blockAt(this.distance);
       const header = reader.parseHeader(block);
-      if (header?.sequence !== this.sequence) return undefined;
+      if (header?.sequence !== this.sequence) return this.withoutCommit(transaction);
       this.distance++;
       if (header.type === BlockType.Revoke) transaction.revoked.push(...reader.parseRevokes(block));
       if (header.type === BlockType.Descriptor) await this.readCopies(block, transaction);
@@ -75,6 +75,15 @@ export class Scan {
       return { ...transaction, copies: new Map(), fault: 'fails its checksum' };
     }
     return undefined;
+  }
+
+  /** A transaction whose commit block is in a bad sector still has all its copies, and was almost surely synced. */
+  private async withoutCommit(transaction: Transaction): Promise<Transaction | undefined> {
+    if (transaction.copies.size === 0 || !this.window.unreadable.has(this.distance)) return undefined;
+    const next = await this.findResumption();
+    if (next && (next.distance !== this.distance + 1 || next.sequence === this.sequence)) return undefined;
+    this.distance++;
+    return next ? transaction : { ...transaction, fault: 'has no commit block that can be read' };
   }
 
   private async readCopies(descriptor: Buffer, transaction: Transaction): Promise<void> {

@@ -69,6 +69,11 @@ export async function release(
     await handover.withVolume(async (volume) => {
       const filesystem = await openFilesystem(volume.device, options.environment, { overLog: true });
       await filesystem.close();
+      await volume.dcd?.drain();
+      if (volume.label.hasLostBlocks)
+        throw new Refusal(
+          `${name} has lost blocks, where plain ext4 would show older bytes; first restore or delete the files that dcdfs device-check lists`,
+        );
     });
     if (protections.isOn('release-is-noted')) await handover.enter(Stage.Releasing);
   }

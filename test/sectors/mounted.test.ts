@@ -1,11 +1,14 @@
 import { expect } from 'chai';
+import { checkUnmounted } from '../../fsck/device-check.js';
 import { useSandbox } from '../support/sandbox.js';
+import { failureOf } from '../support/seed.js';
+import { adopting, releasing, rigOf } from '../upkeep/adopt-scenarios.js';
 
-describe('a real mount of a drive with bad sectors', () => {
+describe('a drive with bad sectors', () => {
   const box = useSandbox('fuse', 'e2fsck');
   const MARKS = { home: 'MARK-AT-HOME', logged: 'MARK-IN-THE-LOG' };
 
-  it('loses only those blocks, names their files, exports the rest, and is healed by restoring them', () => {
+  it('loses only those blocks on a real mount, names their files, exports the rest, and is healed by restoring them', () => {
     box.sh('mkdir tree sim; seq 200000 > tree/whole; mkfs.dcdfs --size 64M v.img');
     for (const [name, mark] of Object.entries(MARKS))
       box.sh(`{ head -c 8192 /dev/urandom; echo ${mark}; head -c 20000 /dev/urandom; } > tree/${name}`);
@@ -40,5 +43,20 @@ describe('a real mount of a drive with bad sectors', () => {
     box.sh('dcdfs device-check sim/disk; dcdfs export --force -o out.img sim/disk');
     box.mount('sim/disk');
     box.sh('cmp m/home tree/home; cmp m/logged tree/logged; dcdfs unmount m; dcdfs unmount sim');
+  });
+
+  it('is not released as plain ext4 while the log has lost a block, which would then show older bytes', async () => {
+    box.sh('mke2fs -q -t ext4 -b 4096 e.img 128M');
+    let rig = rigOf(box.path('e.img'));
+    await adopting(rig);
+    const data = Buffer.alloc(4096, 'only in the log');
+    await rig.with((paths) => paths.put('/file', data));
+    rig = rig.reboot();
+    rig.drives[0].spoil([...rig.drives[0].medium.blocks].find(([, stored]) => stored.equals(data))[0]);
+    const { damagedFiles } = await rig.run(checkUnmounted(rig.named, rig.machine, true));
+    expect(damagedFiles.map(({ path }) => path)).to.deep.equal(['/file']);
+    expect((await failureOf(releasing(rig))).message).to.contain('has lost blocks');
+    await rig.with((paths) => paths.remove('/file'));
+    await releasing(rig);
   });
 });

@@ -9,6 +9,7 @@ for (const shapeName of Object.keys(SHAPES)) {
     for (const [name, structure] of structuresOf(shapeName)) {
       for (const fault of Object.keys(FAULTS)) {
         if (fault === 'zeroed' && structure.isSilent && shapeName === 'one drive') continue;
+        if (fault === 'zeroed' && structure.isNeverZeroed) continue;
         const isRedundant = shapeName === 'a whole array';
         const cost = structure.costs && !isRedundant ? 'only the files that it names' : 'nothing';
         it(`costs ${cost} when it is ${fault}, in ${name}`, async function () {

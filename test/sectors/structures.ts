@@ -6,6 +6,7 @@
  * - `costs`: the paths that may be damaged, with all below them. The tools must name each one that is.
  * - `needsFsck`: until fsck has run, a mount may be refused, turn read-only, or fail on other files.
  * - `isSilent`: when zeroed on one drive it cannot be told from good data, since ext4 has no checksum for it.
+ * - `isNeverZeroed`: zeros there are what a crash leaves.
  * - `isIdle`: nothing is stored there, or the first mount writes it again, so only an unreadable block is a finding.
  */
 import { HEADER_PAGE } from '../../src/tiers/format.js';
@@ -115,6 +116,12 @@ const FILESYSTEM = {
     state: 'journal',
     at: (subject) => journal(subject, subject.journalStart + 1),
     needsFsck: true,
+  },
+  'the last commit block of the journal': {
+    state: 'journal',
+    at: (subject) => journal(subject, subject.journalHead - 1),
+    needsFsck: true,
+    isNeverZeroed: true,
   },
   'a used-up part of the journal': { state: 'journal', at: (subject) => journal(subject, 3), isIdle: true },
 };

@@ -107,6 +107,7 @@ export class Subject {
       this.journalRuns = examination.journalRuns;
       const journalSuperblock = await readBlocks(volume.device, this.journalRuns[0].start);
       this.journalStart = JournalSuperblockStruct.at(journalSuperblock).start;
+      this.journalHead = examination.journaled.replay.position.head;
       this.slotOf = volume.dcd.log.map.slotOf;
       this.entries = new Map();
       for await (const [stripe, entry] of volume.tiers?.stripes.map.entries() ?? []) this.entries.set(stripe, entry);

@@ -53,6 +53,31 @@ describe('a corrupt block of an array', () => {
   }
 });
 
+describe('a full array that has lost a page of entries', () => {
+  it('has lost only those stripes, and has room to write them all again', async () => {
+    const array = await TestArray.format();
+    const { rig, geometry } = array;
+    const { blockCount, entriesPerPage, stripeBlocks, firstEntryPage, mapDrives } = geometry;
+    await rig.run(array.write(0, array.contents(blockCount)));
+    await array.unmount();
+    for (const drive of mapDrives)
+      for (const page of [0, firstEntryPage]) rig.drives[drive].spoil(rig.label.map.start + page);
+    await array.mount();
+    const lostBlocks = entriesPerPage * stripeBlocks;
+    await rig.run(array.compare(lostBlocks, blockCount - lostBlocks));
+    await rig.run(array.write(0, array.contents(1)));
+    await array.unmount();
+
+    await array.mount();
+    for (const block of [1, lostBlocks - 1])
+      expect((await failureOf(rig.run(array.compare(block, 1)))).code).to.equal('lost-block');
+    await rig.run(array.write(1, array.contents(lostBlocks - 1)));
+    await array.unmount();
+    await array.deviceCheck({ repairs: true });
+    await array.expectWholeWithoutAnyOneDrive();
+  });
+});
+
 describe('device-check', () => {
   const free = ({ tiers }) => tiers.controls.summaryNow().freePhysicalStripes;
 
