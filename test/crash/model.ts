@@ -16,7 +16,7 @@ function written(before, offset, data) {
 }
 
 /** The state after an operation, or undefined if the operation does not apply. */
-export function next({ names, files, lagging }, operation) {
+function next({ names, files, lagging }, operation) {
   const { kind, path, to } = operation;
   const state = { names: new Map(names), files: new Map(files), lagging: new Map(lagging) };
   const id = names.get(path);

@@ -15,8 +15,8 @@ import { dataRegions } from '../../src/volume/layout.js';
 import { openSession } from '../../src/volume/session.js';
 import { Volume } from '../../src/volume/volume.js';
 
-export const HOST = { hostName: 'rig', machineId: '0' };
-export const CACHE_BYTES = 16 * 4096;
+const HOST = { hostName: 'rig', machineId: '0' };
+const CACHE_BYTES = 16 * 4096;
 /** Half as much again as the cache. */
 export const WORKLOAD = { count: 1, blocksEach: 24 };
 export const FILE = { mode: FileType.Regular | 0o644, uid: 0, gid: 0 };

@@ -21,7 +21,7 @@ export const PROGRAMS = { dcdfs: 'dcdfs', 'mkfs.dcdfs': 'mkfs', 'fsck.dcdfs': 'f
 const SEARCH_PATH = `${path.dirname(process.execPath)}:${process.env.PATH}:/usr/sbin:/sbin`;
 process.env.PATH = SEARCH_PATH;
 
-export function missingBecause(need) {
+function missingBecause(need) {
   if (need === 'fuse') return fuseMissingBecause();
   if (need === 'fuse-native') return process.arch === 'x64' ? undefined : 'fuse-native is built for x64 only';
   if (need === 'root') return process.getuid() === 0 ? undefined : 'it needs root';

@@ -7,7 +7,7 @@ import { Attr, AttrOut, EntryOut, ROOT_NODE, SizeOut, StatxOut, WireDirent } fro
 /** Nothing changes behind the kernel's back, so what it has cached never needs to expire. */
 const VALID_SEC = 365 * 24 * 3600;
 const STATX_BASIC_AND_BIRTH = 0xfff;
-export const ENTRY_BYTES = EntryOut.sizeBytes + Attr.sizeBytes;
+const ENTRY_BYTES = EntryOut.sizeBytes + Attr.sizeBytes;
 
 export const inoOf = (node: number): number => (node === ROOT_NODE ? Filesystem.ROOT : node);
 const nodeOf = (ino: number): number => (ino === Filesystem.ROOT ? ROOT_NODE : ino);
