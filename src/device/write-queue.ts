@@ -18,6 +18,7 @@ interface Write extends Run {
   ringBlock: number;
   /** The writes of one batch may reach the drive in any order, and all of them before any of the next. */
   batch: number;
+  isNoise: boolean;
 }
 
 /** Bounds the search that each request makes, and the work that a flush may find ahead of it. */
@@ -140,12 +141,13 @@ export class WriteQueue implements BlockDevice {
     this.flushes.noteChange();
     if (protections.isOn('write-cancels-discard')) this.discards.spare(run);
     const isRewrite = this.writes.some((write) => write.batch === this.batch && overlaps(write, run.start, run.count));
-    if (hint === 'noise' || (isRewrite && protections.isOn('rewrites-keep-order'))) this.batch++;
+    const isNoise = hint === 'noise';
+    if (isNoise || (isRewrite && protections.isOn('rewrites-keep-order'))) this.batch++;
 
     const last = this.writes.at(-1);
     if (last && this.canGrow(last, run, ringBlock)) last.count += run.count;
-    else this.writes.push({ start: run.start, count: run.count, ringBlock, batch: this.batch });
-    if (hint === 'noise') this.batch++;
+    else this.writes.push({ start: run.start, count: run.count, ringBlock, batch: this.batch, isNoise });
+    if (isNoise) this.batch++;
     this.wake();
   }
 
@@ -225,12 +227,13 @@ export class WriteQueue implements BlockDevice {
     return parts;
   }
 
-  private sendOne({ start, count, ringBlock }: Write): Promise<void> {
+  private sendOne({ start, count, ringBlock, isNoise }: Write): Promise<void> {
     const data = blockAt(this.ring, ringBlock, count);
     // The usual fsync: one append, and a flush that has nothing else to cover.
     const isAlone = !this.hasUnflushed || !protections.isOn('durable-write-is-alone');
     const isWhole = count === this.sweep[0].count;
-    if (isAlone && isWhole && this.isFlushDueAfter(1) && this.drive.writeDurably) {
+    // A durable write may go around the drive's cache, and noise has to pass through it.
+    if (isAlone && isWhole && !isNoise && this.isFlushDueAfter(1) && this.drive.writeDurably) {
       this.hasUnflushed = false;
       return this.drive.writeDurably(start, data);
     }

@@ -16,7 +16,7 @@ import type { Operation } from './inode.js';
 import type { Lifetimes } from './lifetimes.js';
 import { lookUp, type Rename } from './namespace.js';
 import type { Placer } from './placer.js';
-import { type Gate, ProgramOrder } from './program-order.js';
+import { type Holdup, ProgramOrder } from './program-order.js';
 import { Rewrites } from './rewrites.js';
 import type { AttributeChanges, Caller, SpaceRequest, WriteOptions } from './types.js';
 
@@ -32,7 +32,7 @@ export class Changes {
     private readonly core: Core,
     private readonly placer: Placer,
     private readonly lifetimes: Lifetimes,
-    inOrderThrough: Gate | undefined,
+    inOrderThrough: Holdup | undefined,
   ) {
     this.order = inOrderThrough && new ProgramOrder(core.held, placer, inOrderThrough);
     this.rewrites = new Rewrites(core.held, placer);

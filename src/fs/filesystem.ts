@@ -19,7 +19,7 @@ import type { Inode, Operation } from './inode.js';
 import { Lifetimes } from './lifetimes.js';
 import * as namespace from './namespace.js';
 import { Placer } from './placer.js';
-import type { Gate } from './program-order.js';
+import type { Holdup } from './program-order.js';
 import { ANY_USER } from './reserved-blocks.js';
 import { seek } from './seek.js';
 import type {
@@ -47,7 +47,7 @@ export interface FilesystemOptions {
   /** The most file data to hold in memory. */
   heldBlocks?: number;
   /** Keep all changes in the order in which they were made, and let each pass this gate first. */
-  inOrderThrough?: Gate;
+  inOrderThrough?: Holdup;
 }
 
 export class Filesystem {

@@ -9,24 +9,24 @@ import type { HeldData } from './held-data.js';
 import type { Placer } from './placer.js';
 
 /** Returns a promise while no new change may begin. */
-export type Gate = () => Promise<void> | undefined;
+export type Holdup = () => Promise<void> | undefined;
 
 export class ProgramOrder {
   constructor(
     private readonly held: HeldData,
     private readonly placer: Placer,
-    private readonly gate: Gate,
+    private readonly holdup: Holdup,
   ) {}
 
   /** Whether `beforeChange` would have anything to do for a write. */
   mustWait(writtenIno: number): boolean {
     const { files } = this.held;
-    return this.gate() !== undefined || files.size > (files.has(writtenIno) ? 1 : 0);
+    return this.holdup() !== undefined || files.size > (files.has(writtenIno) ? 1 : 0);
   }
 
   /** `writtenIno` is given for a write. The caller holds no file's lock. */
   async beforeChange(writtenIno?: number): Promise<void> {
-    for (let closed = this.gate(); closed; closed = this.gate()) await closed;
+    for (let closed = this.holdup(); closed; closed = this.holdup()) await closed;
     if (!protections.isOn('program-order')) return;
     for (const ino of [...this.held.files.keys()]) {
       // A failure has turned the volume read-only, which the change finds out for itself.

@@ -125,6 +125,16 @@ describe('the write queue', () => {
     expect(requests.join(' ')).to.equal('write sync writeDurably write write sync writeDurably');
   });
 
+  it('never sends noise as a durable write, which may go around the cache', async () => {
+    const { clock, drive, queue } = watched();
+    await clock.run(queue.sync());
+    const requests = [];
+    for (const name of ['write', 'writeDurably', 'sync']) drive[name] = async () => void requests.push(name);
+    await queue.write(1, filled(1), 'noise');
+    await clock.run(queue.sync());
+    expect(requests.join(' ')).to.equal('write sync');
+  });
+
   it('lets reads see every acknowledged write, however its ring wraps', async () => {
     const writes = fc.array(
       fc.record({ start: fc.nat(40), count: fc.integer({ min: 1, max: 24 }), reads: fc.boolean() }),

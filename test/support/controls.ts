@@ -51,7 +51,7 @@ export async function expectHarm({ without, harm }, scenario) {
 }
 
 /** With the invariants left on, the one that `stoppedBy` names must break. The scenario may then end in any way. */
-export async function expectInvariant({ without, stoppedBy }, scenario) {
+async function expectInvariant({ without, stoppedBy }, scenario) {
   const thrown = [];
   const { bugs } = await runWithout([without].flat(), (given) =>
     scenario(given).catch((error) => void thrown.push(error?.stack ?? String(error))),
