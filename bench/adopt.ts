@@ -2,26 +2,27 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { range } from '../src/base/blocks.js';
-import { formatTable } from '../src/cli/terminal.js';
 import { CLI } from './contenders.js';
-import { formatSeconds } from './results.js';
+import { present } from './page/page.js';
+import { type Line, thisMachine } from './saved.js';
 import { evict, inScratch, run, shell } from './shell.js';
 import { archiveOf, sourceTree } from './trees.js';
 
 const DCDFS = `"${process.execPath}" "${CLI}"`;
-const TREE_FILES = Number(process.argv[2] ?? 50_000);
+const TREE_FILES = 50_000;
 const JOURNAL_MIB = 450;
-const rows = [['filesystem', 'command', 'time', 'peak']];
+const lines: Line[] = [];
 
 async function measure(scratch: string, filesystem: string, command: string): Promise<void> {
   await evict(path.join(scratch, 'k.img'));
   await shell(`env time -f '%e %M' -o time ${command.replace('dcdfs', DCDFS)}`, scratch);
   const [seconds, peakKib] = fs.readFileSync(path.join(scratch, 'time'), 'utf8').split(' ').map(Number);
-  rows.push([filesystem, command, formatSeconds(seconds), `${Math.round(peakKib / 1024)} MiB`]);
+  const name = command.split(' ', 2).join(' ');
+  lines.push({ Filesystem: filesystem, Command: `\`${name}\``, Seconds: seconds, 'Peak memory, MiB': peakKib / 1024 });
 }
 
 async function terabyte(scratch: string): Promise<void> {
-  const what = `1 TiB, ${TREE_FILES} files`;
+  const what = `1 TiB, ${TREE_FILES.toLocaleString('en')} files`;
   const archive = await archiveOf(sourceTree(TREE_FILES), scratch);
   await shell(
     'mke2fs -q -t ext4 -E lazy_journal_init=1 k.img 1T; mkdir m; mount -o loop,noinit_itable k.img m',
@@ -56,4 +57,4 @@ await inScratch(async (scratch) => {
   await terabyte(scratch);
   await fullJournal(scratch);
 });
-console.log(await formatTable(rows));
+await present({ name: 'adopt', machine: thisMachine(), lines });

@@ -1,6 +1,6 @@
 /**
- * npm run bench:lazy [-- [--seconds N] [--only discreet,lazy,ext4] WORKLOAD...]: what protection from a lying drive
- * costs, for each flush profile. One thread of varmail runs on the simulated disk, which is honest only for ext4.
+ * npm run bench:lazy [-- [--seconds N] [--save] WORKLOAD...]: what protection from a lying drive costs, for each flush
+ * profile. One thread of varmail runs on the simulated disk, which is honest only for ext4.
  */
 import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
@@ -9,15 +9,15 @@ import { GIB, KIB, range } from '../src/base/blocks.js';
 import { PROFILE_NAMES } from '../src/cce/workload.js';
 import { Random } from '../src/sim/random.js';
 import { CLI, type Contender, type DriveKind, ext4, ours } from './contenders.js';
+import { present } from './page/page.js';
+import { type Line, thisMachine } from './saved.js';
 import { inScratch, run } from './shell.js';
 import { Stage } from './stage.js';
 
 const MAIL_FILES = 500;
 const MAIL_BYTES = 16 * KIB;
 const VOLUME_BYTES = 4 * GIB;
-/** Lazy mode must be this many times as fast as ext4. */
-const TARGETS: Record<string, number> = { '1x2560K': 4, 'seagate-8': 2 };
-const MODES = { discreet: 'discreet', lazy: 'discreet=lazy' };
+const MODES = ['discreet', 'discreet=lazy'];
 
 interface Outcome {
   /** The time runs until the volume is unmounted, so that every eviction that was put off is paid for. */
@@ -70,32 +70,32 @@ async function measure(scratch: string, contender: Contender, drive: DriveKind, 
   }
 }
 
-function printRow(workload: string, mode: string, outcome: Outcome, peer: Outcome | undefined): void {
-  const figure = (value: number): string => String(Number(value.toPrecision(3)));
-  const ratio = peer && outcome.fsyncsPerSec / peer.fsyncsPerSec;
-  const target = mode === 'lazy' ? TARGETS[workload] : undefined;
-  const verdict = ratio && target ? `${target}${ratio < target ? ', **missed**' : ''}` : '';
-  const figures = [outcome.fsyncsPerSec, ratio, outcome.slowestMs, outcome.writtenPerStored];
-  console.log(`| ${[workload, mode, ...figures.map((value) => (value ? figure(value) : '')), verdict].join(' | ')} |`);
+function lineOf(workload: string, mode: string, outcome: Outcome, peer: Outcome): Line {
+  return {
+    'Flush workload': workload,
+    Mode: mode,
+    'Speed against ext4': outcome.fsyncsPerSec / peer.fsyncsPerSec,
+    'fsyncs a second': outcome.fsyncsPerSec,
+    'The slowest, ms': outcome.slowestMs,
+    'Bytes written for each stored': outcome.writtenPerStored,
+  };
 }
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { seconds: { type: 'string', default: '30' }, only: { type: 'string', default: 'ext4,discreet,lazy' } },
+  options: { seconds: { type: 'string', default: '30' }, save: { type: 'boolean' } },
 });
 const seconds = Number(values.seconds);
-const chosen = values.only.split(',');
 
+const lines: Line[] = [];
 await inScratch(async (scratch) => {
-  console.log(
-    '| Workload | Mode | fsyncs a second | Against ext4 | Slowest, ms | Bytes written per byte stored | Aim |',
-  );
-  console.log('|---|---|---|---|---|---|---|');
-  const peer = chosen.includes('ext4') ? await measure(scratch, ext4, 'disk', seconds) : undefined;
-  if (peer) printRow('none', 'ext4, honest disk', peer, peer);
+  const peer = await measure(scratch, ext4, 'disk', seconds);
+  lines.push(lineOf('none', 'ext4, on an honest disk', peer, peer));
   for (const workload of positionals.length > 0 ? positionals : ['1x2560K', ...PROFILE_NAMES]) {
-    for (const [mode, options] of Object.entries(MODES).filter(([name]) => chosen.includes(name))) {
-      printRow(workload, mode, await measure(scratch, protectedBy(workload, options), 'lying', seconds), peer);
+    for (const mode of MODES) {
+      const outcome = await measure(scratch, protectedBy(workload, mode), 'lying', seconds);
+      lines.push(lineOf(`\`${workload}\``, `\`${mode}\``, outcome, peer));
     }
   }
 });
+await present({ name: 'lazy', machine: thisMachine(), lines });

@@ -2,9 +2,10 @@ import fs from 'node:fs';
 import { expect } from 'chai';
 import { itHolds } from '../support/controls.js';
 import { useMachine } from '../support/machine.js';
-import { needs, PROJECT, until } from '../support/sandbox.js';
+import { examplesOf } from '../support/pages.js';
+import { needs, until } from '../support/sandbox.js';
 
-const linesIn = (page) => /```fstab\n(.*?)```/s.exec(fs.readFileSync(`${PROJECT}docs/${page}`, 'utf8'))[1];
+const linesIn = (page) => examplesOf(`docs/${page}`, 'fstab');
 const GENERATOR = '/lib/systemd/system-generators/systemd-fstab-generator';
 
 describe('a machine that is set up for dcdfs', () => {
@@ -59,6 +60,20 @@ describe('a machine that is set up for dcdfs', () => {
     box.expectRefusal('mount /srv/backup', /needs a flush workload/, 'v.img');
     box.sh('dcdfs tune --flush 1x320K LABEL=backup; mount /srv/backup; mount -o remount,ro /srv/backup');
     expect(box.stats('/srv/backup').cce.mode).to.equal('lazy');
+  });
+
+  it('mounts the lines of the three set-ups', function () {
+    needs(this, 'udevadm');
+    writeFstab(linesIn('examples.md'));
+    const modes = Object.entries({ sensors: '/srv/data', backup: '/srv/backup', mail: '/srv/mail' }).map(
+      ([label, folder]) => {
+        box.sh(`mkfs.dcdfs --label ${label} --size 64M ${label === 'backup' ? '' : '--flush 1x1M'} ${label}.img`);
+        udev(box.loop(`${label}.img`));
+        system(`mkdir ${folder}; mount ${folder}`);
+        return box.stats(folder).cce.mode;
+      },
+    );
+    expect(modes).to.deep.equal(['lazy', 'off', 'on']);
   });
 
   it("runs the probe where memory cannot be both written and executed, as in udev's sandbox", function () {

@@ -5,6 +5,7 @@ import { commandsPage } from '../../scripts/manual.js';
 import { COMMANDS } from '../../src/cli/reference.js';
 import { MOUNT_HELPER } from '../../src/cli/specs/mount.js';
 import { NOT_WITH_FUSE_NATIVE } from '../posix/fuse-native.js';
+import { examplesOf, textOf } from '../support/pages.js';
 import { FINGERPRINT_RETRIES, needs, PROJECT, useSandbox } from '../support/sandbox.js';
 import { runAlone } from '../support/turns.js';
 
@@ -15,7 +16,6 @@ const PAGES = [
     .filter((name) => name.endsWith('.md'))
     .map((name) => `docs/${name}`),
 ];
-const textOf = (page) => fs.readFileSync(PROJECT + page, 'utf8');
 const anchorsOf = (file) =>
   [...fs.readFileSync(file, 'utf8').matchAll(/^#+ (.*)/gm)].map(([, title]) =>
     title
@@ -49,10 +49,11 @@ describe('the docs', () => {
     const box = useSandbox('fuse', 'e2fsck');
 
     for (const page of PAGES) {
-      const script = [...textOf(page).matchAll(/^```sh\n(.*?)^```/gms)].map(([, block]) => block).join('');
+      const script = examplesOf(page);
       if (script === '') continue;
       it(`in ${page}`, function () {
         if (script.includes('-o loop')) needs(this, 'loop');
+        needs(this, ...['sqlite3', 'rsync'].filter((tool) => script.includes(`${tool} `)));
         if (script.includes('dcdfs fingerprint')) runAlone();
         box.sh(script);
       });

@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import { expect } from 'chai';
 import { COMMANDS } from '../../src/cli/reference.js';
+import { examplesOf } from '../support/pages.js';
 import { needs, PROJECT, until, useSandbox } from '../support/sandbox.js';
 
 const PROGRAMS = ['dcdfs', 'mkfs.dcdfs', 'fsck.dcdfs', 'mount.dcdfs'];
@@ -9,12 +10,12 @@ const LONG = { timeout: 400_000 };
 
 describe('the package', function () {
   this.timeout(500_000);
-  const box = useSandbox('fuse', 'npm', 'git');
+  const box = useSandbox('fuse', 'npm', 'git', 'e2fsck');
   const { version } = JSON.parse(fs.readFileSync(`${PROJECT}package.json`, 'utf8'));
 
   /** A repository of the working tree as it is now, with nothing built or installed. */
   beforeEach(() => {
-    const ignored = '--exclude=./{.git,node_modules,dist,demo,bench-results}';
+    const ignored = '--exclude=./{.git,node_modules,dist,demo,.releases}';
     box.sh(
       `mkdir repo; tar -cC ${PROJECT} ${ignored} . | tar -xC repo --no-same-owner; cd repo; git init -q; git add -A`,
     );
@@ -28,9 +29,8 @@ describe('the package', function () {
     box.sh('rm -rf repo .bin/*; mkdir m');
     box.env.PATH = `${box.path('prefix/bin')}:${box.env.PATH}`;
     for (const program of PROGRAMS) expect(box.sh(`prefix/bin/${program} --version`)).to.equal(version);
-    const work =
-      'mkfs.dcdfs --size 64M v.img; mount.dcdfs v.img m; echo kept > m/f; dcdfs unmount m; fsck.dcdfs -fn v.img';
-    expect(box.sh(`(${work}) >&2; dcdfs mount v.img m; cat m/f; dcdfs unmount m`)).to.equal('kept');
+    box.sh(examplesOf('README.md'));
+    expect(box.sh('mount.dcdfs my.img m; cat m/note; dcdfs unmount m')).to.equal('hello');
   }
 
   it('runs from a fresh clone with npm start, and from its tarball with man pages', async function () {
