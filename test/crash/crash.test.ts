@@ -90,7 +90,7 @@ describe('power cuts', () => {
     itHolds('lose nothing while stripes migrate', scenarios.migratesStripes, [
       {
         without: 'data-before-map',
-        harm: /: refused: block \d+ is lost|: lost: |: damage: device-check: the drives hold \d+ bad/,
+        harm: /: (refused|damage): block \d+ is lost|: lost: |: damage: device-check: the drives hold \d+ bad/,
       },
     ]);
     itHolds('do not take a mirror that they left torn for damaged', scenarios.overwritesMirror, [

@@ -27,7 +27,9 @@ async function onFullVolume(prepare, work) {
   });
   await rig.run(async () => {
     const session = await rig.mount({ noDcd: true });
-    await work(new Paths(session.fs));
+    const paths = new Paths(session.fs);
+    paths.wrapAllocator();
+    await work(paths);
     await session.fs.placer.placeAll();
     await session.volume.device.sync();
     await session.abandon();

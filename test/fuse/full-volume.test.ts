@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import { expect } from 'chai';
-import { outcome, writeThroughMapping } from '../posix/calls.js';
+import { outcome, withMapping, writeThroughMapping } from '../posix/calls.js';
+import { itHolds } from '../support/controls.js';
 import { useSandbox } from '../support/sandbox.js';
 
 describe('a full volume', () => {
@@ -37,6 +38,41 @@ describe('a full volume', () => {
     outcome(() => fs.closeSync(fd));
     expect(synced).to.equal('ENOSPC');
   });
+
+  itHolds(
+    'shows no reader the bytes of a write that it refused or cut short',
+    ({ env }) => {
+      const SIZE = 2 ** 20;
+      box.sh('dcdfs unmount m; dcdfs mount v.img m', { env: { ...box.env, ...env } });
+      box.try(`truncate -s ${SIZE} m/sparse; head -c 20K /dev/zero > m/spare; cat /dev/zero > m/ballast; rm m/spare`);
+      box.sh('sync -f m; sync m');
+      const fd = fs.openSync(box.path('m/sparse'), 'r+');
+      const accepted = Buffer.alloc(SIZE);
+      const write = (offset, length) =>
+        outcome(() =>
+          accepted.fill('w', offset, offset + fs.writeSync(fd, Buffer.alloc(length, 'w'), 0, length, offset)),
+        );
+      try {
+        return withMapping(fd, SIZE, (readMapped) => {
+          const isRight = () => readMapped().equals(accepted) && fs.readFileSync(box.path('m/sparse')).equals(accepted);
+          expect(isRight()).to.equal(true);
+          for (const [offset, length] of [
+            [100, 500_000],
+            [600_000, 1],
+            [700_000, 9000],
+            [819_200, 4096],
+          ]) {
+            write(offset, length);
+            expect(accepted[offset + length - 1], 'the last byte is refused').to.equal(0);
+            if (!isRight()) return 'a reader sees bytes that were refused';
+          }
+        });
+      } finally {
+        fs.closeSync(fd);
+      }
+    },
+    [{ without: 'refused-bytes-leave-the-cache', harm: /^a reader sees bytes that were refused$/ }],
+  );
 
   it('reports ENOSPC when the inodes run out, and gives them back', () => {
     const before = free();

@@ -36,6 +36,7 @@ async function crashedRig({ journalsData }) {
     await paths.fs.sync();
     await paths.remove('/gone/file');
     await paths.remove('/gone', true);
+    paths.wrapAllocator();
     await paths.put('/reuser', REUSER);
     await paths.fs.sync();
     await paths.remove('/spare', true);

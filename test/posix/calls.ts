@@ -23,6 +23,7 @@ const getdents = call('long getdents64(int, void *, size_t)');
 const linkat = call('int linkat(int, str, int, str, int)');
 const mmap = call('intptr_t mmap(void *, size_t, int, int, int, int64_t)');
 const memcpy = call('intptr_t memcpy(intptr_t, void *, size_t)');
+const copyOut = call('intptr_t memcpy(void *, intptr_t, size_t)');
 const munmap = call('int munmap(intptr_t, size_t)');
 const fcntl = call('int fcntl(int, int, ...)');
 
@@ -64,6 +65,21 @@ export function writeThroughMapping(fd, offset, data) {
   const address = mmap(null, offset + data.length, 3, 1, fd, 0);
   memcpy(address + offset, data, data.length);
   munmap(address, offset + data.length);
+}
+
+/** `work` gets a function that copies out what a shared mapping of the file shows. */
+export function withMapping(fd, length, work) {
+  const address = mmap(null, length, 1, 1, fd, 0);
+  const readMapped = () => {
+    const copy = Buffer.alloc(length);
+    copyOut(copy, address, length);
+    return copy;
+  };
+  try {
+    return work(readMapped);
+  } finally {
+    munmap(address, length);
+  }
 }
 
 /** An open-file-description lock, which also excludes other descriptors of the same process. */

@@ -227,7 +227,9 @@ describe('a bad sector', () => {
       await rig.with((paths) => Promise.all(folders.map((folder) => change(paths, folder))), { noDcd: true });
     await rig.run(async () => {
       const session = await rig.mount({ noDcd: true });
-      await new Paths(session.fs).put('/new', data).then(() => session.fs.sync());
+      const paths = new Paths(session.fs);
+      paths.wrapAllocator();
+      await paths.put('/new', data).then(() => session.fs.sync());
       await session.abandon();
     });
     const after = rig.reboot();

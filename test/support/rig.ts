@@ -158,6 +158,11 @@ export class Paths {
     this.fs = fs;
   }
 
+  /** File data reuses the lowest free block only once the allocator has gone round the volume. This puts it there. */
+  wrapAllocator() {
+    this.fs.core.blocks.cursors.data.set(0, 0);
+  }
+
   async stat(path) {
     let found = await this.fs.attributes(Filesystem.ROOT);
     for (const name of path.split('/').filter(Boolean)) {

@@ -30,7 +30,7 @@ describe('an adopted drive', () => {
       makeKind(box, kind);
       box.sh('cp k.img v.img; dcdfs adopt v.img');
       box.mount();
-      box.sh(`cd m; ${CHANGE}; sync .`);
+      box.sh(`cd m; ${CHANGE}; sync cut src/new/file`);
       await box.killDaemon();
       box.sh('umount -l m; dcdfs release v.img');
       checkImage(box, 'v.img');

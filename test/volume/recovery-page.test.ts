@@ -126,7 +126,7 @@ describe('docs/recovery.md cures', () => {
     'is in use by host': {
       cause() {
         made('my.img');
-        relabel('my.img', { needsCheck: true, isInUse: true, hostName: 'elsewhere' });
+        relabel('my.img', { needsCheck: true, isInUse: true, hostName: 'elsewhere', machineId: 'another' });
         box.sh('dcdfs export --takeover -o my.ext4 my.img; dcdfs device-check --takeover my.img');
         expectNoteIn('my.ext4', 'kept');
         return refusalOf('fsck.dcdfs -y my.img', 'my.img');

@@ -5,7 +5,7 @@
  */
 import fs from 'node:fs';
 import { BLOCK_BYTES } from '../../base/blocks.js';
-import { codeOf, Errno } from '../../base/errors.js';
+import { Errno } from '../../base/errors.js';
 import { andThen } from '../../base/soon.js';
 import { isDotName, MAX_NAME_BYTES } from '../../ext4/dirent.js';
 import { FileType } from '../../ext4/inode.js';
@@ -17,7 +17,8 @@ import { ioctlHandler } from './ioctls.js';
 import { openHandlers } from './opens.js';
 import * as wire from './protocol.js';
 import { Capability, Opcode, SetAttrField } from './protocol.js';
-import { attrReply, direntsReply, entryReply, fittingEntries, inoOf, statxReply, writeReply } from './replies.js';
+import { attrReply, direntsReply, entryReply, fittingEntries, inoOf, statxReply } from './replies.js';
+import { writeHandler } from './writes.js';
 
 /**
  * Two are left out on purpose. With the writeback cache, a write would return before it has its space. With
@@ -135,19 +136,6 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
     return undefined;
   };
 
-  /** The pages of a mapping. Nobody is left to refuse, so they may use the blocks that are reserved for root. */
-  const writeMapped = async (node: number, offsetBytes: number, data: Buffer): Promise<Reply> => {
-    try {
-      // The kernel would take a short count for success.
-      if ((await filesystem.write(node, offsetBytes, data)) < data.length) throw new Errno('ENOSPC');
-      return writeReply(data.length);
-    } catch (error) {
-      // Or readers would go on seeing a change to an immutable file.
-      if (codeOf(error) === 'EPERM') void connection.invalidate(node, offsetBytes, data.length);
-      throw error;
-    }
-  };
-
   const list = async (request: Request, isPlus: boolean): Promise<Reply> => {
     const { offset, sizeBytes, openFlags } = wire.ReadIn.at(request.data, BODY);
     const entries = fittingEntries(
@@ -230,19 +218,7 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
         filesystem.read(request.node, offset, into, readOptions(openFlags));
       return connection.replyWithData(request, sizeBytes, fill);
     },
-    [Opcode.Write]: (request) => {
-      const { offsetBytes, sizeBytes, flags } = wire.WriteIn.at(request.data, BODY);
-      const data = request.data.subarray(BODY + wire.WriteIn.sizeBytes, BODY + wire.WriteIn.sizeBytes + sizeBytes);
-      const keepsGroup = flags & wire.WRITE_KILLS_PRIVILEGES ? (gid: number) => isInGroup(request, gid) : undefined;
-      if (flags & wire.WRITE_FROM_CACHE) return writeMapped(request.node, offsetBytes, data);
-      const { node } = request;
-      const given = { keepsGroup, caller: callerOf(request) };
-      if (isSynchronous(node))
-        return durably(request, filesystem.write(node, offsetBytes, data, given)).then(writeReply);
-      const replyWhole = (): void => connection.reply(request, writeReply(sizeBytes));
-      if (filesystem.tryWrite(node, offsetBytes, data, given, replyWhole)) return NO_REPLY;
-      return filesystem.write(node, offsetBytes, data, given).then(writeReply);
-    },
+    [Opcode.Write]: writeHandler(filesystem, connection, (ino) => options.sync(ino)),
     [Opcode.Fallocate]: (request) => {
       const { node, data } = request;
       const { offsetBytes, lengthBytes, mode } = wire.FallocateIn.at(data, BODY);
