@@ -9,7 +9,7 @@ import { blocksIn, type Run } from '../base/blocks.js';
 import type { Environment } from '../base/environment.js';
 import { ignore } from '../base/errors.js';
 import { protections } from '../base/protections.js';
-import type { Accept, BlockDevice, SyncHint } from '../device/block-device.js';
+import type { Accept, BlockDevice, SyncHint, WriteHint } from '../device/block-device.js';
 import { Places, writeNoise } from './flushzone.js';
 import { Footprint } from './footprint.js';
 import { Mark } from './mark.js';
@@ -56,14 +56,14 @@ export class Cce implements BlockDevice {
     this.lastMark?.noteRead(run);
   }
 
-  async write(block: number, data: Buffer): Promise<void> {
+  async write(block: number, data: Buffer, hint?: WriteHint): Promise<void> {
     const run = { start: block, count: blocksIn(data) };
     while (this.eviction?.targets.isRenewedBy(run) && protections.isOn('targets-rest')) await this.eviction.done;
     const credit = this.eviction?.credit;
     const newBlocks = this.unevicted.add(run);
     this.lastMark?.noteWrite(run);
     this.rounds.noteChange();
-    await this.writing.track(this.drive.write(block, data));
+    await this.writing.track(this.drive.write(block, data, hint));
     if (credit) credit.blocks += newBlocks;
   }
 

@@ -58,6 +58,8 @@ export class Dcd implements BlockDevice {
   private orderedSequence = 0;
   /** The file data that has come since then. */
   private unorderedDataBlocks = 0;
+  /** The bulk that has come since the last other file data. */
+  private unbrokenBulkBlocks = 0;
   /** Only in lazy mode. */
   private timer: EvictionTimer | undefined;
   private commitAbove: (() => Promise<void>) | undefined;
@@ -147,7 +149,8 @@ export class Dcd implements BlockDevice {
     if (this.log.failure) throw this.log.failure;
     const run = { start: block, count: blocksIn(data) };
     if (hint) this.unorderedDataBlocks += run.count;
-    if (hint && this.paysToBypass(run, hint) && this.claimForBypass(run)) await this.bypass(block, data);
+    if (hint) this.unbrokenBulkBlocks = hint === 'bulk' ? this.unbrokenBulkBlocks + run.count : 0;
+    if (hint && this.paysToBypass(run, hint) && this.claimForBypass(run)) await this.bypass(block, data, hint);
     else await this.append(block, data);
     this.timer?.noteChange();
   }
@@ -257,8 +260,9 @@ export class Dcd implements BlockDevice {
       const worthBlocks = bypassBlocks ?? Math.min(lazy.evictionCostBlocks, this.logDevice.blockCount / 2);
       if (this.unorderedDataBlocks < worthBlocks) return false;
     }
-    if (hint === 'bulk') return true;
     const leastBlocks = bypassBlocks ?? BYPASS_BLOCKS;
+    // Lazy mode places files one by one. Between appends to the log, each new one would cost two seeks.
+    if (hint === 'bulk' && (!lazy || this.unbrokenBulkBlocks >= leastBlocks)) return true;
     return run.count >= (this.destager.isNearlyFull ? Math.min(leastBlocks, URGENT_BYPASS_BLOCKS) : leastBlocks);
   }
 
@@ -271,10 +275,10 @@ export class Dcd implements BlockDevice {
     return this.destager.tryToSpare(run);
   }
 
-  private async bypass(block: number, data: Buffer): Promise<void> {
+  private async bypass(block: number, data: Buffer, hint: WriteHint): Promise<void> {
     const isAhead = this.log.durableSequence < this.orderedSequence;
     if (isAhead && protections.isOn('order-before-bypass')) await this.log.sync();
-    await this.home.write(block, data, 'stream');
+    await this.home.write(block, data, hint);
     this.bypassed.noteChange();
     this.counters.bypassedBlocks += blocksIn(data);
   }

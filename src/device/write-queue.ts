@@ -2,8 +2,9 @@
  * Write-behind for one drive. A write is copied into a ring and acknowledged at once, and reads find it there.
  *
  * The drive gets writes and flushes one at a time. Between two flushes the writes go in sweeps, sorted by address and
- * merged, except that none passes an earlier one for the same block, and noise keeps its place. Discards go when there
- * is nothing else to do, and no flush waits for them.
+ * merged, except that none passes an earlier one for the same block, and noise keeps its place. Bulk waits until it
+ * makes a request of some length, or anything else is sent. Discards go when there is nothing else to do, and no flush
+ * waits for them.
  *
  * The first failure is final: every later change or sync fails, and so does a read of what was not written.
  */
@@ -38,6 +39,8 @@ export class WriteQueue implements BlockDevice {
   /** The part of them that is being sent, by address. */
   private sweep: Write[] = [];
   private batch = 0;
+  /** The bulk that has been queued without waking the sender. */
+  private gatheredBlocks = 0;
   /** It follows every write of its batch. */
   private flush: { batch: number; done: Deferred } | undefined;
   private readonly flushes = new SharedRounds(() => this.enqueueFlush());
@@ -78,6 +81,7 @@ export class WriteQueue implements BlockDevice {
       const count = Math.min(total - done, this.ringBlocks >> 1);
       const ringBlock = this.findRoom(count);
       if (ringBlock === undefined) {
+        this.wake();
         await this.progressed.wait();
         continue;
       }
@@ -109,6 +113,7 @@ export class WriteQueue implements BlockDevice {
   /** Waits until the drive has been handed everything, or has failed. */
   async drained(): Promise<void> {
     this.isClosing = true;
+    this.wake();
     while (this.isSending || this.discarding) await this.progressed.wait();
     this.isClosing = false;
   }
@@ -148,7 +153,8 @@ export class WriteQueue implements BlockDevice {
     if (last && this.canGrow(last, run, ringBlock)) last.count += run.count;
     else this.writes.push({ start: run.start, count: run.count, ringBlock, batch: this.batch, isNoise });
     if (isNoise) this.batch++;
-    this.wake();
+    this.gatheredBlocks += run.count;
+    if (hint !== 'bulk' || this.gatheredBlocks >= SHORT_REQUEST_BLOCKS) this.wake();
   }
 
   private canGrow(last: Write, run: Run, ringBlock: number): boolean {
@@ -167,6 +173,7 @@ export class WriteQueue implements BlockDevice {
 
   /** Sending starts once the caller has had its say, so that a write is seen together with what follows it. */
   private wake(): void {
+    this.gatheredBlocks = 0;
     if (this.isSending) return;
     this.isSending = true;
     queueMicrotask(() => process.nextTick(() => this.sendAll()));

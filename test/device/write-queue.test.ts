@@ -125,6 +125,25 @@ describe('the write queue', () => {
     expect(requests.join(' ')).to.equal('write sync writeDurably write write sync writeDurably');
   });
 
+  it('gathers bulk that trickles in into long requests, and sends the rest for a flush or a close', async () => {
+    const { clock, queue, arrived } = watched();
+    const trickle = async (from, count) => {
+      for (const index of range(count)) {
+        await queue.write(from + 4 * index, filled(1, 4), 'bulk');
+        await sleep(clock, 100);
+      }
+    };
+    await clock.run(trickle(0, 70));
+    expect(arrived).to.deep.equal([[0, 256]]);
+    await clock.run(queue.sync());
+    await clock.run(trickle(1000, 2).then(() => queue.drained()));
+    expect(arrived).to.deep.equal([
+      [0, 256],
+      [256, 24],
+      [1000, 8],
+    ]);
+  });
+
   it('never sends noise as a durable write, which may go around the cache', async () => {
     const { clock, drive, queue } = watched();
     await clock.run(queue.sync());
