@@ -22,6 +22,7 @@ interface Claim {
   newEntries: number;
   newRuns: number;
   runEnd: number;
+  overwrittenEnd: number;
 }
 
 /**
@@ -120,13 +121,16 @@ export class Acceptance {
   private claim(inode: Inode, tree: BlockMap, first: number, wantedEnd: number): Claim {
     const { held, core } = this.file;
     const availableBlocks = protections.isOn('promised-space') ? core.blocks.available(inode.operation) : Infinity;
-    const claim = { end: first, blocks: 0, newEntries: 0, newRuns: 0, runEnd: held?.runEnd ?? -1 };
+    const claim = { end: first, blocks: 0, newEntries: 0, newRuns: 0, runEnd: held?.runEnd ?? -1, overwrittenEnd: 0 };
     while (claim.end < wantedEnd) {
       const next = tree.from(claim.end);
       const isHole = !next || next.logical > claim.end;
       const boundary = isHole ? (next?.logical ?? Infinity) : endOf(next);
       const end = Math.min(wantedEnd, boundary);
-      if (!isHole && !next.unwritten) claim.end = end;
+      if (!isHole && !next.unwritten) {
+        claim.end = end;
+        if (this.offsetBytes < inode.sizeBytes) claim.overwrittenEnd = end;
+      }
       for (; claim.end < end; claim.end++) {
         if (held?.blocks.has(claim.end)) continue;
         if (isHole && claim.blocks >= availableBlocks) {
@@ -184,6 +188,7 @@ export class Acceptance {
   private noteModified(inode: Inode): void {
     const { keepsGroup } = this.options;
     if (keepsGroup) dropPrivileges(inode, keepsGroup);
+    inode.operation.step.isOnlyOverwrite = !inode.operation.step.hasChanges;
     const { mtime, ctime } = inode.raw;
     const { sec, nsec } = inode.operation.now;
     const isCurrent = mtime.sec === sec && mtime.nsec === nsec && ctime.sec === sec && ctime.nsec === nsec;
@@ -195,6 +200,7 @@ export class Acceptance {
     held.newEntries += claim.newEntries;
     held.newRuns += claim.newRuns;
     held.runEnd = claim.runEnd;
+    held.overwrittenEnd = Math.max(held.overwrittenEnd, claim.overwrittenEnd);
   }
 
   /** Gives a block that the write fills only in part the bytes that it had. */

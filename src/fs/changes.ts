@@ -57,7 +57,7 @@ export class Changes {
   }
 
   async write(ino: number, offsetBytes: number, data: Buffer, options: WriteOptions): Promise<number> {
-    if (this.order) await this.order.beforeChange(ino);
+    if (this.order) await this.order.beforeWrite(ino, offsetBytes, data.length);
     let doneBytes = 0;
     while (doneBytes < data.length) {
       const part =
@@ -74,10 +74,11 @@ export class Changes {
   }
 
   tryWrite(ino: number, offsetBytes: number, data: Buffer, options: WriteOptions, onAccepted: () => void): boolean {
-    if (data.length === 0 || this.order?.mustWait(ino)) return false;
+    if (data.length === 0 || this.order?.mustWait(ino, offsetBytes)) return false;
     if (this.core.fileLocks.isHeld(ino) || !this.placer.hasRoomFor(ino)) return false;
     const acceptance = new Acceptance(new FileData(this.core, ino, options.caller), offsetBytes, data, options);
     if (!acceptance.tryWhole(onAccepted)) return false;
+    this.order?.noteWrite(ino, offsetBytes + data.length);
     this.rewrites.noteWritten(ino);
     this.placer.checkPressure(ino);
     return true;
@@ -95,6 +96,9 @@ export class Changes {
   changeSpace(ino: number, request: SpaceRequest, caller?: Caller): Promise<void> {
     return this.changeFile(ino, async (file) => {
       await this.placer.placeLocked(file);
+      // The edges of the range are zeroed in place.
+      if (this.order && request.action !== 'allocate' && this.core.journal.isBehindData)
+        await this.core.journal.commit();
       await changeSpace(new FileData(this.core, ino, caller), request);
     });
   }

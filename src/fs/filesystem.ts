@@ -64,7 +64,8 @@ export class Filesystem {
   ) {
     this.lifetimes = new Lifetimes(core);
     this.walks = options.readAhead && new Walks(core, options.readAhead);
-    this.placer = new Placer(core, options.heldBlocks);
+    const inProgramOrder = options.inOrderThrough !== undefined;
+    this.placer = new Placer(core, { heldBlocks: options.heldBlocks, inProgramOrder });
     this.changes = new Changes(core, this.placer, this.lifetimes, options.inOrderThrough);
   }
 

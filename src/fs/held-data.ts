@@ -25,6 +25,8 @@ export class HeldFile {
   newRuns = 0;
   /** The block with which a write would go on in the latest of those runs. */
   runEnd = -1;
+  /** No held block from this one on replaces bytes that are stored. */
+  overwrittenEnd = 0;
   /** `HeldData.acceptedBlocks` at its latest write, and how often it has come back after another file's write. */
   lastWriteAt = 0;
   comebacks = 0;

@@ -31,6 +31,8 @@ export interface PlacementOptions {
   mostBlocks?: number;
   /** Nobody waits, and enough other data goes with it to be worth a seek. */
   isBulk?: boolean;
+  /** No overwrite may pass an earlier change, or be passed by a later one. */
+  inProgramOrder?: boolean;
 }
 
 export class Placement {
@@ -59,11 +61,17 @@ export class Placement {
   async placePiece(): Promise<void> {
     if (this.isDone) return;
     const logical = this.logicals[this.next];
+    if (this.wouldPassChanges(logical)) await this.file.core.journal.commit();
     const mostBlocks = this.file.core.journal.journalsData ? JOURNALED_PIECE_BLOCKS : PIECE_BLOCKS;
     let count = 1;
     while (count < mostBlocks && this.continuesAt(this.next + count)) count++;
     const extent = await withScratch(count * BLOCK_BYTES, (scratch) => this.write(logical, count, scratch));
     this.letGo(extent);
+  }
+
+  private wouldPassChanges(logical: number): boolean {
+    if (!this.options.inProgramOrder || logical >= this.held.overwrittenEnd) return false;
+    return this.file.core.journal.isBehindData && protections.isOn('commit-before-overwrite');
   }
 
   private continuesAt(index: number): boolean {
@@ -106,6 +114,7 @@ export class Placement {
     invariant(reachedBytes > (endOf(extent) - 1) * BLOCK_BYTES, 'a held block lies inside its file');
     const sizeBytes = protections.isOn('size-follows-data') ? reachedBytes : held.sizeBytes;
     if (sizeBytes > inode.raw.sizeBytes) inode.edit().sizeBytes = sizeBytes;
+    inode.operation.step.isOnlyOverwrite = !inode.operation.step.hasChanges;
     for (let index = 0; index < extent.count; index++) {
       scratch.set(held.blocks.get(logical + index) as Buffer, index * BLOCK_BYTES);
     }
@@ -147,7 +156,9 @@ export class Placement {
   }
 
   /** New files lie side by side, and go home together. Scattered changes to old ones would each cost a seek there. */
-  private hintFor(extent: Extent, { isFresh }: { isFresh: boolean }): WriteHint {
+  private hintFor(extent: Extent, { isFresh }: { isFresh: boolean }): WriteHint | undefined {
+    // Only the log keeps writes in their order.
+    if (!isFresh && this.options.inProgramOrder) return undefined;
     const isInSweep = extent.logical === 0 || extent.count >= RECENT_PIECE_BLOCKS || this.followsLastPiece(extent);
     return this.options.isBulk && isFresh && isInSweep ? 'bulk' : 'stream';
   }

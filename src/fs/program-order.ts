@@ -1,7 +1,8 @@
 /**
  * Makes every commit a picture of one instant. Held data would otherwise lag behind names and other files, so a crash
  * could leave a name that was given last with none of the data that was written first. Here each change first places
- * what earlier writes left held. Only the file that is being written keeps its data in memory.
+ * what earlier writes left held. Only a run of writes that follow each other in one file stays in memory, since a file
+ * is placed from its start to its end.
  */
 import { ignore } from '../base/errors.js';
 import { protections } from '../base/protections.js';
@@ -12,25 +13,43 @@ import type { Placer } from './placer.js';
 export type Holdup = () => Promise<void> | undefined;
 
 export class ProgramOrder {
+  private lastWrite = { ino: 0, endBytes: 0 };
+
   constructor(
     private readonly held: HeldData,
     private readonly placer: Placer,
     private readonly holdup: Holdup,
   ) {}
 
-  /** Whether `beforeChange` would have anything to do for a write. */
-  mustWait(writtenIno: number): boolean {
+  /** Whether `beforeWrite` would have anything to do. If not, `noteWrite` takes its place. */
+  mustWait(ino: number, offsetBytes: number): boolean {
     const { files } = this.held;
-    return this.holdup() !== undefined || files.size > (files.has(writtenIno) ? 1 : 0);
+    const keptCount = files.has(ino) && this.followsLastWrite(ino, offsetBytes) ? 1 : 0;
+    return this.holdup() !== undefined || files.size > keptCount;
   }
 
-  /** `writtenIno` is given for a write. The caller holds no file's lock. */
-  async beforeChange(writtenIno?: number): Promise<void> {
+  noteWrite(ino: number, endBytes: number): void {
+    this.lastWrite = { ino, endBytes };
+  }
+
+  async beforeWrite(ino: number, offsetBytes: number, lengthBytes: number): Promise<void> {
+    await this.beforeChange(this.followsLastWrite(ino, offsetBytes) ? ino : undefined);
+    this.noteWrite(ino, offsetBytes + lengthBytes);
+  }
+
+  /** The caller holds no file's lock. */
+  async beforeChange(keptIno?: number): Promise<void> {
     for (let closed = this.holdup(); closed; closed = this.holdup()) await closed;
     if (!protections.isOn('program-order')) return;
     for (const ino of [...this.held.files.keys()]) {
       // A failure has turned the volume read-only, which the change finds out for itself.
-      if (ino !== writtenIno) await this.placer.placeFile(ino, { isBulk: true }).catch(ignore);
+      if (ino !== keptIno) await this.placer.placeFile(ino, { isBulk: true }).catch(ignore);
     }
+  }
+
+  private followsLastWrite(ino: number, offsetBytes: number): boolean {
+    const { lastWrite } = this;
+    if (ino !== lastWrite.ino) return false;
+    return offsetBytes === lastWrite.endBytes || !protections.isOn('writes-keep-order');
   }
 }

@@ -44,6 +44,8 @@ export class Journal {
   private readonly transactionBlocks: number;
   private readonly ordinary: StepRules;
   private readonly owed: StepRules;
+  /** The last transaction with a step that did more than overwrite. */
+  private lastReshapingId = 0;
 
   private constructor(position: JournalPosition, options: JournalOptions) {
     const { device, blockCount } = position.area;
@@ -78,6 +80,11 @@ export class Journal {
     return this.committer.releasedId;
   }
 
+  /** Whether file data that is written in place now could outlive an earlier change, which waits for its commit. */
+  get isBehindData(): boolean {
+    return !this.journalsData && this.lastReshapingId > this.releasedId;
+  }
+
   step<T>(work: (step: Step) => T): Promise<T> {
     return this.runStep(work, this.ordinary);
   }
@@ -88,7 +95,7 @@ export class Journal {
     try {
       const result = step.run(work);
       invariant(step.orderedWrites.length === 0, 'a step that cannot wait writes no file data');
-      if (step.hasChanges) this.noteChange();
+      if (step.hasChanges) this.noteChange(step);
       return result;
     } catch (error) {
       return error === TRANSACTION_FULL || error instanceof CacheMiss ? MUST_WAIT : this.rethrow(error);
@@ -122,7 +129,7 @@ export class Journal {
         else await this.cache.load(error.block, error.window).catch(this.rethrow);
         continue;
       }
-      if (step.hasChanges) this.noteChange();
+      if (step.hasChanges) this.noteChange(step);
       if (step.orderedWrites.length > 0) await this.committer.dataWrites.track(this.writeOrdered(step));
       return result;
     }
@@ -205,7 +212,8 @@ export class Journal {
     }
   }
 
-  private noteChange(): void {
+  private noteChange(step: Step): void {
+    if (!step.isOnlyOverwrite) this.lastReshapingId = step.transactionId;
     this.committer.timer.noteChange();
     this.cache.trim();
   }

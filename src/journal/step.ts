@@ -48,7 +48,9 @@ interface Undo {
 let saved = Buffer.allocUnsafeSlow(16 * BLOCK_BYTES);
 
 export class Step {
-  readonly orderedWrites: { block: number; data: Buffer; hint: WriteHint }[] = [];
+  readonly orderedWrites: { block: number; data: Buffer; hint?: WriteHint }[] = [];
+  /** It changes at most a file's times, or its bytes in place. See `Journal.isBehindData`. */
+  isOnlyOverwrite = false;
   private readonly undos: Undo[] = [];
   private savedBytes = 0;
   private readonly effects: (() => void)[] = [];
@@ -117,7 +119,7 @@ export class Step {
   }
 
   /** `data` must stay as it is until the step's promise settles. */
-  writeFileData(block: number, data: Buffer, hint: WriteHint = 'stream'): void {
+  writeFileData(block: number, data: Buffer, hint?: WriteHint): void {
     this.enter();
     if (!this.journal.journalsData) {
       this.orderedWrites.push({ block, data, hint });

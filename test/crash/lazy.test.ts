@@ -56,6 +56,42 @@ describe('power cuts in lazy mode', () => {
     { without: 'program-order', harm: /^the name is ahead of the data$/ },
   ]);
 
+  /** Two steps on a file of many log records, with a cut at every write. The second must never show without the first. */
+  const laterWithoutEarlier = (earlier, hasEarlier) => async () => {
+    const BYTES = 100 * 4096;
+    const rig = await Rig.format({}, { lying: false });
+    await rig.with((paths) => paths.put('/table', Buffer.alloc(2 * BYTES, 'o')));
+    const cuts = [];
+    const work = async (paths) => {
+      rig.drives[0].onChange = () => cuts.push(rig.afterCrash());
+      await earlier(paths, BYTES);
+      await paths.write('/table', 0, Buffer.alloc(BYTES, 'n'));
+    };
+    await rig.with(work, { discreet: 'lazy', bypassBlocks: 6 });
+    const isAhead = async (paths) => {
+      const table = await paths.read('/table');
+      return table.includes('n') && !(await hasEarlier(paths, table));
+    };
+    for (const crashed of cuts) if (await crashed.with(isAhead)) return 'an overwrite is ahead of an earlier change';
+  };
+  const AHEAD = /^an overwrite is ahead of an earlier change$/;
+  itHolds(
+    'never leave an overwrite ahead of a name that was given before it',
+    laterWithoutEarlier(
+      (paths) => paths.create('/lock'),
+      (paths) => paths.stat('/lock'),
+    ),
+    [{ without: 'commit-before-overwrite', harm: AHEAD }],
+  );
+  itHolds(
+    'never leave an overwrite ahead of an earlier one further on in the file',
+    laterWithoutEarlier(
+      (paths, bytes) => paths.write('/table', bytes + 4096, Buffer.from('e')),
+      (_, table) => table.includes('e'),
+    ),
+    [{ without: 'writes-keep-order', harm: AHEAD }],
+  );
+
   const fsyncsAndRests = async () => {
     const tally = new Tally();
     for (const kinds of [['create'], ['append'], ['rename']])
