@@ -1,4 +1,4 @@
-/** npm run crash [-- single|arrays|lazy|mishaps]: the whole crash campaign. */
+/** npm run crash [-- single|arrays|lazy|mishaps [N]]: the whole crash campaign, or about one in N of a part's runs. */
 import { range } from '../../src/base/blocks.js';
 import { Tally } from '../crash/harness.js';
 import { runMishaps } from '../crash/mishaps.js';
@@ -16,7 +16,8 @@ import {
 import { SEED } from '../support/seed.js';
 import { runJobs } from './parallel.js';
 
-const WANTED_STATES = 100_000;
+const THINNING = Number(process.argv[3] ?? 1);
+const WANTED_STATES = 100_000 / THINNING;
 const OPTIONS = { recoveryShare: 0.01, e2fsckShare: 0.005 };
 
 const job = (group, work) => async () => {
@@ -28,13 +29,14 @@ const job = (group, work) => async () => {
 /** Every sequence runs in every setting, or they are shared among `every` settings. Where the fsyncs fall differs from one setting to the next. */
 const sequences = (config, index, { every = 1 } = {}) =>
   job(config.name, async (tally) => {
-    for (const [at, kinds] of SEQUENCES.filter((_, at) => at % every === index % every).entries())
+    const stride = every * THINNING;
+    for (const [at, kinds] of SEQUENCES.filter((_, at) => at % stride === index % stride).entries())
       await runSequence(config, tally, kinds, (index + Math.floor(index / 4) + at) % 4, {
         ...OPTIONS,
         cutsPerWrite: 2,
       });
   });
-const seeds = (count) => range(count).map((index) => 1000 * SEED + index);
+const seeds = (count) => range(Math.ceil(count / THINNING)).map((index) => 1000 * SEED + index);
 const contrasts = [
   configOf('trusting'),
   configOf('discreet', 'ordered', 'dcd', { workload: { count: 1, blocksEach: 2 } }),
@@ -111,7 +113,7 @@ const states = Object.entries(table)
 const failures = results.filter(({ group }) => !group.startsWith('contrast')).flatMap((result) => result.failures);
 for (const failure of [...new Set(failures)].slice(0, 20)) console.log(failure);
 console.log(
-  `${states} distinct crash states, ${failures.length} lost or damaged; replay with SEED=${SEED} npm run crash`,
+  `${states} distinct crash states, ${failures.length} lost or damaged; replay with SEED=${SEED} npm run crash -- ${process.argv.slice(2).join(' ')}`,
 );
 const isEnough = !chosen.includes('single') || states >= WANTED_STATES;
 const unprotected = results.filter(({ group }) => group.startsWith('contrast'));
