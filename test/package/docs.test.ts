@@ -40,6 +40,20 @@ describe('the docs', () => {
     for (const page of PAGES.slice(1)) expect(textOf('README.md')).to.contain(`(${page})`);
   });
 
+  it('name, for each guarantee, tests that exist', () => {
+    const files = fs.readdirSync(`${PROJECT}test`, { recursive: true }).filter((name) => name.endsWith('.test.ts'));
+    const sources = files.map((name) => textOf(`test/${name}`));
+    const rows = [...textOf('docs/guarantees.md').matchAll(/^\| \d \|.*\| (.*) \|$/gm)];
+    expect(rows).not.to.deep.equal([]);
+    for (const [, words] of rows.flatMap(([, cell]) => [...cell.matchAll(/`(.*?)`/g)])) {
+      const title = new RegExp(`\\b(describe|it)\\(\\s*['"\`].*${words}`);
+      expect(
+        sources.some((source) => title.test(source)),
+        words,
+      ).to.equal(true);
+    }
+  });
+
   it('list each thing that fuse-native cannot do', () => {
     for (const name of NOT_WITH_FUSE_NATIVE) expect(textOf('docs/limits.md')).to.contain(`| ${name} |`);
   });
