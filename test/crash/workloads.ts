@@ -54,7 +54,7 @@ export const ARRAY_CONFIGS = ['honest', 'discreet'].flatMap((safety) =>
 
 /**
  * Each kind of cache, with a workload that fits it. The random one keeps a write through it once in a billion times,
- * and takes seconds over it.
+ * and takes three seconds over it. On an array the small log fills, and a commit then waits for three more evictions.
  */
 const CACHES = {
   lru: { cache: { replacement: 'lru' } },
@@ -65,11 +65,17 @@ const CACHES = {
     workload: { count: 5, blocksEach: 1 },
   },
   'passed by streams': { cache: { streamBytes: 8 * 4096 }, workload: { count: 6, blocksEach: 4 } },
-  random: { cache: { replacement: 'random' }, workload: { count: 1, blocksEach: 330 }, zoneBlocks: 662, lagMs: 8000 },
+  random: {
+    cache: { replacement: 'random' },
+    workload: { count: 1, blocksEach: 330 },
+    zoneBlocks: 662,
+    lagsMs: { single: 8000, array: 14_000 },
+  },
 };
 
 function lazyConfigOf(cacheName, data = 'ordered', shape = {}) {
-  const { cache, lagMs = SAFETY.lazy.lagMs, ...fitting } = CACHES[cacheName];
+  const { cache, lagsMs, ...fitting } = CACHES[cacheName];
+  const lagMs = lagsMs?.[shape.driveCount ? 'array' : 'single'] ?? SAFETY.lazy.lagMs;
   const config = configOf('lazy', data, 'dcd', { ...shape, ...fitting });
   return { ...config, name: `${config.name},cache=${cacheName}`, drive: { ...config.drive, ...cache }, cache, lagMs };
 }
