@@ -1,8 +1,8 @@
 import fs from 'node:fs';
 import { expect } from 'chai';
-import { outcome, withMapping, writeThroughMapping } from '../posix/calls.js';
+import { mapForReading, outcome, writeThroughMapping } from '../posix/calls.js';
 import { itHolds } from '../support/controls.js';
-import { useSandbox } from '../support/sandbox.js';
+import { needs, until, useSandbox } from '../support/sandbox.js';
 
 describe('a full volume', () => {
   const box = useSandbox('fuse', 'e2fsck');
@@ -39,40 +39,74 @@ describe('a full volume', () => {
     expect(synced).to.equal('ENOSPC');
   });
 
-  itHolds(
-    'shows no reader the bytes of a write that it refused or cut short',
-    ({ env }) => {
-      const SIZE = 2 ** 20;
-      box.sh('dcdfs unmount m; dcdfs mount v.img m', { env: { ...box.env, ...env } });
-      box.try(`truncate -s ${SIZE} m/sparse; head -c 20K /dev/zero > m/spare; cat /dev/zero > m/ballast; rm m/spare`);
-      box.sh('sync -f m; sync m');
-      const fd = fs.openSync(box.path('m/sparse'), 'r+');
-      const accepted = Buffer.alloc(SIZE);
-      const write = (offset, length) =>
+  const SPARSE_BYTES = 2 ** 20;
+
+  /** Writes into the holes of a cached and mapped file, of which only the first 20 KiB find space. */
+  async function writingIntoHoles(writes, expectRight) {
+    box.try(`truncate -s ${SPARSE_BYTES} m/sparse; head -c 20K /dev/zero > m/spare; cat /dev/zero > m/ballast`);
+    box.sh('rm m/spare; sync -f m; sync m');
+    const fd = fs.openSync(box.path('m/sparse'), 'r+');
+    const mapping = mapForReading(fd, SPARSE_BYTES);
+    const accepted = Buffer.alloc(SPARSE_BYTES);
+    const isRight = () => mapping.read().equals(accepted) && fs.readFileSync(box.path('m/sparse')).equals(accepted);
+    try {
+      expect(isRight()).to.equal(true);
+      for (const [from, to] of writes) {
         outcome(() =>
-          accepted.fill('w', offset, offset + fs.writeSync(fd, Buffer.alloc(length, 'w'), 0, length, offset)),
+          accepted.fill('w', from, from + fs.writeSync(fd, Buffer.alloc(to - from, 'w'), 0, to - from, from)),
         );
-      try {
-        return withMapping(fd, SIZE, (readMapped) => {
-          const isRight = () => readMapped().equals(accepted) && fs.readFileSync(box.path('m/sparse')).equals(accepted);
-          expect(isRight()).to.equal(true);
-          for (const [offset, length] of [
-            [100, 500_000],
-            [600_000, 1],
-            [700_000, 9000],
-            [819_200, 4096],
-          ]) {
-            write(offset, length);
-            expect(accepted[offset + length - 1], 'the last byte is refused').to.equal(0);
-            if (!isRight()) return 'a reader sees bytes that were refused';
-          }
-        });
-      } finally {
-        fs.closeSync(fd);
+        expect(accepted[to - 1], 'the last byte is refused').to.equal(0);
+        if (!(await expectRight(isRight))) return 'a reader sees bytes that were refused';
       }
+    } finally {
+      mapping.close();
+      fs.closeSync(fd);
+    }
+  }
+
+  itHolds(
+    'shows no reader the pages of a write that it refused or cut short',
+    ({ env }) => {
+      box.sh('dcdfs unmount m; dcdfs mount v.img m', { env: { ...box.env, ...env } });
+      const writes = [
+        [100, 100 * 4096],
+        [500_000, 123 * 4096],
+        [200 * 4096, 201 * 4096],
+      ];
+      return writingIntoHoles(writes, (isRight) => isRight());
     },
     [{ without: 'refused-bytes-leave-the-cache', harm: /^a reader sees bytes that were refused$/ }],
   );
+
+  it('soon takes back the refused part of a page too, each time', async () => {
+    const writes = [
+      [100, 500_000],
+      [600_000, 600_001],
+      [600_000, 600_001],
+      [700_000, 709_000],
+    ];
+    const soon = (isRight) => until(isRight, 'the refused bytes are gone').then(() => true);
+    expect(await writingIntoHoles(writes, soon)).to.equal(undefined);
+  });
+
+  for (const [where, seekBytes] of Object.entries({ 'at the end of a file': 2 ** 20, 'in a hole': 5000 })) {
+    it(`lets its daemon be killed while a program tries a write ${where} again and again`, async function () {
+      needs(this, 'python3');
+      box.try(`truncate -s ${SPARSE_BYTES} m/sparse; cat /dev/zero > m/ballast`);
+      const retrying = `
+import errno, os
+fd = os.open('m/sparse', os.O_WRONLY)
+for count in range(10**9):
+  try: os.pwrite(fd, b'x', ${seekBytes})
+  except OSError as error:
+    if error.errno != errno.ENOSPC: break
+    if count == 100: print('refused', flush=True)`;
+      const writer = box.start(['python3', '-c', retrying]);
+      await until(() => writer.output.includes('refused'), 'the write is refused');
+      await box.killDaemon();
+      await until(() => writer.exitCode === 0, 'the writer is let go');
+    });
+  }
 
   it('reports ENOSPC when the inodes run out, and gives them back', () => {
     const before = free();

@@ -67,19 +67,15 @@ export function writeThroughMapping(fd, offset, data) {
   munmap(address, offset + data.length);
 }
 
-/** `work` gets a function that copies out what a shared mapping of the file shows. */
-export function withMapping(fd, length, work) {
+/** `read` copies out what a shared mapping of the file shows. */
+export function mapForReading(fd, length) {
   const address = mmap(null, length, 1, 1, fd, 0);
-  const readMapped = () => {
+  const read = () => {
     const copy = Buffer.alloc(length);
     copyOut(copy, address, length);
     return copy;
   };
-  try {
-    return work(readMapped);
-  } finally {
-    munmap(address, length);
-  }
+  return { read, close: () => munmap(address, length) };
 }
 
 /** An open-file-description lock, which also excludes other descriptors of the same process. */

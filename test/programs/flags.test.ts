@@ -52,7 +52,7 @@ describeBesideExt4("chattr's flags", ['chattr', 'setfattr', 'setpriv'], (subject
     subject.finish();
   });
 
-  it('keep what a mapping stored before the file became immutable, and stop a writer that has it open', () => {
+  it('keep what a mapping stored before the file became immutable, and stop a writer that has it open', async () => {
     subject.start();
     box.sh('printf old > m/file');
     const fd = fs.openSync(box.path('m/file'), 'r+');
@@ -65,7 +65,7 @@ describeBesideExt4("chattr's flags", ['chattr', 'setfattr', 'setpriv'], (subject
       munmap(address, 3);
       fs.closeSync(fd);
     }
-    expect(text('file')).to.equal('new');
+    await until(() => text('file') === 'new', 'the refused byte is gone');
     subject.remount();
     expect(text('file')).to.equal('new');
   });

@@ -185,7 +185,7 @@ export class Sandbox {
         if (isRunning(pid)) process.kill(pid, 'SIGKILL');
         fs.rmSync(path.join(folder, name), { force: true });
       }
-      const command = process.getuid() === 0 ? ['umount', '-cil', target] : ['fusermount3', '-uz', target];
+      const command = process.getuid() === 0 ? ['umount', '-cilf', target] : ['fusermount3', '-uz', target];
       spawnSync(command[0], command.slice(1), { timeout: 30_000 });
     }
     for (const device of this.loops) spawnSync('losetup', ['-d', device], { timeout: 30_000 });

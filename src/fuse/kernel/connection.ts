@@ -9,7 +9,7 @@ import { Mutex } from 'async-mutex';
 import createDebug from 'debug';
 import { deferred, InFlight } from '../../base/async.js';
 import { BLOCK_BYTES } from '../../base/blocks.js';
-import { Errno, errnoOf, ignore, messageOf, Refusal } from '../../base/errors.js';
+import { Errno, errnoOf, ignore, messageOf, publishIfBug, Refusal } from '../../base/errors.js';
 import type { View } from '../../base/struct.js';
 import { c, lastErrno, watchReadable } from '../../os/libc.js';
 import { BufferPool, withScratch } from '../../os/memory.js';
@@ -212,6 +212,7 @@ export class Connection {
   }
 
   private fail(request: Request, error: unknown): void {
+    publishIfBug(error);
     if (debug.enabled)
       debug('%s failed: %s', Opcode[request.opcode], error instanceof Errno ? messageOf(error) : error);
     this.send(request, this.out, 0, errnoOf(error));

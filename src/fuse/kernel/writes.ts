@@ -1,48 +1,37 @@
-/**
- * Write requests. The kernel copies a write into its cache before it asks us, and may keep those pages whatever we
- * answer. So bytes that are refused are taken out of that cache again, and no reader sees them.
- */
-import { setTimeout } from 'node:timers/promises';
-import { BLOCK_BYTES } from '../../base/blocks.js';
+/** Write requests: those of programs, and those with which the kernel hands over the pages of a mapping. */
 import { codeOf, Errno } from '../../base/errors.js';
-import { protections } from '../../base/protections.js';
 import type { Filesystem } from '../../fs/filesystem.js';
 import { callerOf, isInGroup } from './callers.js';
 import { BODY, type Connection, NO_REPLY, type Reply, type Request } from './connection.js';
 import { WRITE_FROM_CACHE, WRITE_KILLS_PRIVILEGES, WriteIn } from './protocol.js';
+import { RefusedPages } from './refused-pages.js';
 import { inoOf, writeReply } from './replies.js';
-
-/** The kernel keeps a page that it has only in part locked until our reply. No reader can use that one. */
-const LOCKED_PAGE_PATIENCE_MS = 50;
 
 export function writeHandler(
   filesystem: Filesystem,
   connection: Connection,
   sync: (ino: number) => Promise<void>,
 ): (request: Request) => Reply | Promise<Reply> {
-  /** A short append at the end of a full volume is the usual refusal, and nobody can read it in any case. */
-  async function isOutOfSight(ino: number, offsetBytes: number, lengthBytes: number): Promise<boolean> {
-    if (lengthBytes >= BLOCK_BYTES) return false;
-    const attributes = await filesystem.attributes(ino).catch(() => undefined);
-    return attributes !== undefined && offsetBytes >= attributes.sizeBytes;
-  }
+  const refusedPages = new RefusedPages(connection);
 
-  async function dropRefused(node: number, offsetBytes: number, lengthBytes: number): Promise<void> {
-    if (!protections.isOn('refused-bytes-leave-the-cache')) return;
-    const dropped = connection.invalidate(node, offsetBytes, lengthBytes);
-    if (await isOutOfSight(inoOf(node), offsetBytes, lengthBytes)) return;
-    await Promise.race([dropped, setTimeout(LOCKED_PAGE_PATIENCE_MS, undefined, { ref: false })]);
-  }
-
-  async function answer(node: number, offsetBytes: number, sizeBytes: number, writing: Promise<number>) {
+  async function answer(request: Request, writing: Promise<number>): Promise<Reply> {
+    const ino = inoOf(request.node);
+    const { offsetBytes, sizeBytes } = WriteIn.at(request.data, BODY);
     let writtenBytes = 0;
     try {
       writtenBytes = await writing;
+      if (filesystem.isSynchronous(ino)) await sync(ino);
     } finally {
-      if (writtenBytes < sizeBytes) await dropRefused(node, offsetBytes + writtenBytes, sizeBytes - writtenBytes);
+      if (writtenBytes < sizeBytes) await forget(request.node, offsetBytes + writtenBytes, offsetBytes + sizeBytes);
     }
-    if (filesystem.isSynchronous(inoOf(node))) await sync(inoOf(node));
     return writeReply(writtenBytes);
+  }
+
+  async function forget(node: number, fromBytes: number, toBytes: number): Promise<void> {
+    const refused = { node, fromBytes, toBytes };
+    await refusedPages.dropBeforeReply(refused);
+    const attributes = await filesystem.attributes(inoOf(node)).catch(() => undefined);
+    refusedPages.dropAfterReply(refused, attributes?.sizeBytes ?? Infinity);
   }
 
   /** The pages of a mapping. Nobody is left to refuse, so they may use the blocks that are reserved for root. */
@@ -69,6 +58,6 @@ export function writeHandler(
     const replyWhole = (): void => connection.reply(request, writeReply(sizeBytes));
     const mayReplyAtOnce = !filesystem.isSynchronous(inoOf(node));
     if (mayReplyAtOnce && filesystem.tryWrite(node, offsetBytes, data, given, replyWhole)) return NO_REPLY;
-    return answer(node, offsetBytes, sizeBytes, filesystem.write(node, offsetBytes, data, given));
+    return answer(request, filesystem.write(node, offsetBytes, data, given));
   };
 }
