@@ -1,8 +1,10 @@
 /** Attaches a FUSE mount to a folder and detaches it: directly as root, and through fusermount3 otherwise. */
+
 import { execFile, spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
 import { messageOf, Refusal } from '../base/errors.js';
+import { cloneMount } from '../os/clone-mount.js';
 import { addressOf, c, checked, inBackground, lastError } from '../os/libc.js';
 
 /** The options that the kernel's VFS takes, with their bits in mount(2). */
@@ -164,7 +166,7 @@ export function remount(target: string, flags: ReadonlySet<MountFlag>): void {
 
 /** Shows a mount at a second folder too, with flags of its own there. */
 export function bind(mounted: string, target: string, flags: ReadonlySet<MountFlag>): void {
-  if (c.mount()(mounted, target, null, MS_BIND, null) !== 0)
+  if (!cloneMount(mounted, target) && c.mount()(mounted, target, null, MS_BIND, null) !== 0)
     throw new Refusal(`cannot mount on ${target}: ${lastError().message}`);
   setFlags(target, flags, MS_BIND);
 }

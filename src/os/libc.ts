@@ -25,6 +25,7 @@ export const c = {
   fallocate: lazy('int fallocate(int fd, int mode, int64_t offset, int64_t length)'),
   mount: lazy('int mount(str source, str target, str type, unsigned long flags, str data)'),
   umount2: lazy('int umount2(str target, int flags)'),
+  syscall: lazy('long syscall(long number, ...)'),
   syncfs: lazy('int syncfs(int fd)'),
   close: lazy('int close(int fd)'),
   poll: lazy('int poll(void *fds, unsigned long count, int timeoutMs)'),

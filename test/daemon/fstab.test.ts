@@ -165,6 +165,13 @@ describe('a machine that is set up for dcdfs', () => {
     expect(system('findmnt -no VFS-OPTIONS n')).to.equal('rw,nosuid,relatime');
   });
 
+  it('does not repeat in a second mount of a drive what is mounted below the first', () => {
+    box.sh('mkfs.dcdfs --size 64M v.img');
+    const drive = box.loop('v.img');
+    system(`mount -t dcdfs ${drive} m; mount --make-shared m; mount -t dcdfs ${drive} n`);
+    expect(system('mkdir m/d; mount -t tmpfs none m/d; touch m/d/f; ls n/d')).to.equal('');
+  });
+
   it('mounts a drive read-only twice, and a write-protected drive or image read-only by itself', () => {
     box.sh('mkfs.dcdfs --size 64M v.img; dcdfs mount v.img m; echo kept > m/f; dcdfs unmount m');
     const before = box.digest('v.img');
