@@ -12,6 +12,7 @@ import { byContender, byExperiment, cellsOf, type Measured, markdown } from './t
 const DOCS = new URL('../../docs/', import.meta.url);
 const PAGE = 'benchmarks.md';
 const PLACE = /(<!-- results: (\S+) -->\n).*?(<!-- end -->)/gs;
+const NOT_MEASURED = 'This has no current figures. The [method](#method) has the command that measures it.';
 const HEADLINE = ['tar', 'varmail', 'unpack', 'postmark'];
 
 interface Plot {
@@ -90,7 +91,7 @@ export async function renderPage(saved = loadSaved()): Promise<Map<string, strin
     allPlots.push(...plots);
     const images = plots.map((plot) => `![${plot.caption}](plots/${plot.name}.svg)`);
     const parts = [text ?? [], images].flat();
-    return `${opening}\n${parts.join('\n\n') || 'No result is saved.'}\n\n${closing}`;
+    return `${opening}\n${parts.join('\n\n') || NOT_MEASURED}\n\n${closing}`;
   };
   const files = new Map([[PAGE, fs.readFileSync(new URL(PAGE, DOCS), 'utf8').replace(PLACE, fill)]]);
   for (const { name, spec } of allPlots) files.set(`plots/${name}.svg`, await svgOf(spec));
