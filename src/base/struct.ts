@@ -1,18 +1,15 @@
 /** Declares a binary structure once, and derives reading and writing from the declaration. */
+import { compileViews, type Inline, inlineInteger, inlineSplit, type Located } from './views.js';
 
 export interface Field<T> {
   readonly offset: number;
+  readonly inline?: Inline;
   read(data: Buffer, base: number): T;
   write(data: Buffer, base: number, value: T): void;
 }
 
 type Fields = Record<string, Field<unknown>>;
 export type Values<F extends Fields> = { -readonly [K in keyof F]: F[K] extends Field<infer T> ? T : never };
-
-export interface Located {
-  readonly data: Buffer;
-  readonly base: number;
-}
 
 export interface Struct<F extends Fields> {
   readonly sizeBytes: number;
@@ -29,26 +26,14 @@ export type View<S> = S extends Struct<infer F> ? Values<F> & Located : never;
 export type Plain<S> = S extends Struct<infer F> ? Values<F> : never;
 
 export function struct<F extends Fields>(sizeBytes: number, fields: F): Struct<F> {
-  class StructView {
-    constructor(
-      readonly data: Buffer,
-      readonly base: number,
-    ) {}
-  }
-  for (const [name, { read, write }] of Object.entries(fields)) {
-    Object.defineProperty(StructView.prototype, name, {
-      get(this: StructView) {
-        return read(this.data, this.base);
-      },
-      set(this: StructView, value: unknown) {
-        write(this.data, this.base, value);
-      },
-    });
-  }
-  return {
+  const declared: Struct<F> = {
     sizeBytes,
     fields,
-    at: (data, base = 0) => new StructView(data, base) as Values<F> & Located,
+    // Compiled at its first use, which keeps start-up short.
+    at(data, base) {
+      declared.at = compileViews(fields) as Struct<F>['at'];
+      return declared.at(data, base);
+    },
     encode(values, totalBytes = sizeBytes) {
       const data = Buffer.allocUnsafe(totalBytes).fill(0);
       for (const name in values) if (values[name] !== undefined) fields[name]?.write(data, 0, values[name]);
@@ -57,6 +42,7 @@ export function struct<F extends Fields>(sizeBytes: number, fields: F): Struct<F
     decode: (data, base = 0) =>
       Object.fromEntries(Object.entries(fields).map(([name, field]) => [name, field.read(data, base)])) as Values<F>,
   };
+  return declared;
 }
 
 const TWO_32 = 2 ** 32;
@@ -65,24 +51,28 @@ const TWO_32 = 2 ** 32;
 
 export const u8 = (offset: number): Field<number> => ({
   offset,
+  inline: inlineInteger(offset, 1),
   read: (data, base) => data[base + offset],
   write: (data, base, value) => data.writeUInt8(value, base + offset),
 });
 
 export const u16 = (offset: number): Field<number> => ({
   offset,
+  inline: inlineInteger(offset, 2),
   read: (data, base) => data[base + offset] | (data[base + offset + 1] << 8),
   write: (data, base, value) => data.writeUInt16LE(value, base + offset),
 });
 
 export const u32 = (offset: number): Field<number> => ({
   offset,
+  inline: inlineInteger(offset, 4),
   read: (data, base) => data.readUInt32LE(base + offset),
   write: (data, base, value) => data.writeUInt32LE(value, base + offset),
 });
 
 export const i32 = (offset: number): Field<number> => ({
   offset,
+  inline: inlineInteger(offset, 4, { isSigned: true }),
   read: (data, base) => data.readInt32LE(base + offset),
   write: (data, base, value) => data.writeInt32LE(value, base + offset),
 });
@@ -99,6 +89,7 @@ export const split = (low: Field<number>, high: Field<number>, lowRange = TWO_32
   const { read: readHigh, write: writeHigh } = high;
   return {
     offset: low.offset,
+    inline: low.inline && high.inline && inlineSplit(low.inline, high.inline, lowRange),
     read: (data, base) => readLow(data, base) + readHigh(data, base) * lowRange,
     write(data, base, value) {
       const upper = Math.floor(value / lowRange);

@@ -1,7 +1,7 @@
 import { BLOCK_BYTES, clamp } from '../base/blocks.js';
 import { rawCrc, rawCrcOfWord } from '../base/crc.js';
 import type { Timestamp } from '../base/environment.js';
-import { bytes, type Field, split, struct, u16, u32, type View } from '../base/struct.js';
+import { bytes, type Field, i32, split, struct, u16, u32, type View } from '../base/struct.js';
 import { NO_CHECKSUMS } from './checksums.js';
 
 export const ROOT_INODE = 2;
@@ -45,22 +45,26 @@ const EXTRA_SIZE_OFFSET = 0x80;
 const MIN_SEC = -(2 ** 31);
 const MAX_SEC = 2 ** 34 + MIN_SEC - 1;
 
+const Word = struct(4, { value: i32(0) });
+
 /** Signed seconds, and in the extra word two more bits of them under the nanoseconds. */
 const time = (offset: number, extraOffset: number): Field<Timestamp> => {
-  const hasExtra = (data: Buffer, base: number): boolean =>
-    BASE_INODE_BYTES + data[base + EXTRA_SIZE_OFFSET] >= extraOffset + 4;
+  const leastExtraBytes = extraOffset + 4 - BASE_INODE_BYTES;
   return {
     offset,
     read(data, base) {
-      const extra = hasExtra(data, base) ? data.readUInt32LE(base + extraOffset) : 0;
-      return { sec: data.readInt32LE(base + offset) + (extra & 3) * 2 ** 32, nsec: extra >>> 2 };
+      const extra = data[base + EXTRA_SIZE_OFFSET] >= leastExtraBytes ? Word.at(data, base + extraOffset).value : 0;
+      const low = Word.at(data, base + offset).value;
+      return { sec: extra & 3 ? low + (extra & 3) * 2 ** 32 : low, nsec: extra >>> 2 };
     },
     write(data, base, value) {
-      const sec = clamp(value.sec, MIN_SEC, MAX_SEC);
+      const isOrdinary = (value.sec | 0) === value.sec && value.sec >= 0;
+      const sec = isOrdinary ? value.sec : clamp(value.sec, MIN_SEC, MAX_SEC);
       const nsec = sec === MIN_SEC || sec === MAX_SEC ? 0 : value.nsec;
-      const hasRoom = hasExtra(data, base);
-      if (offset < BASE_INODE_BYTES || hasRoom) data.writeInt32LE(sec | 0, base + offset);
-      if (hasRoom) data.writeUInt32LE(nsec * 4 + (sec - (sec | 0)) / 2 ** 32, base + extraOffset);
+      const epoch = isOrdinary ? 0 : (sec - (sec | 0)) / 2 ** 32;
+      const hasRoom = data[base + EXTRA_SIZE_OFFSET] >= leastExtraBytes;
+      if (offset < BASE_INODE_BYTES || hasRoom) Word.at(data, base + offset).value = sec | 0;
+      if (hasRoom) Word.at(data, base + extraOffset).value = (nsec << 2) | epoch;
     },
   };
 };

@@ -7,6 +7,8 @@
 import { blocksFor, MIB } from '../base/blocks.js';
 import { Errno, ignore, isBug } from '../base/errors.js';
 import { protections } from '../base/protections.js';
+import type { Soon } from '../base/soon.js';
+import { MUST_WAIT } from '../journal/journal.js';
 import { Acceptance } from './accept.js';
 import { changeAttributes } from './attributes.js';
 import type { Core } from './core.js';
@@ -23,6 +25,8 @@ import type { AttributeChanges, Caller, SpaceRequest, WriteOptions } from './typ
 /** A longer write is accepted in parts, so that it can be slowed on the way. */
 const ACCEPT_BYTES = MIB;
 const TRIES_FOR_SPACE = 3;
+
+const isNoSpace = (error: unknown): boolean => error instanceof Errno && error.code === 'ENOSPC';
 
 export class Changes {
   private readonly rewrites: Rewrites;
@@ -56,6 +60,17 @@ export class Changes {
     }
   }
 
+  runSoon<T>(work: (operation: Operation) => T, caller?: Caller): Soon<T> {
+    if (this.order?.mustWait() || this.rewrites.isDue) return this.run(work, caller);
+    try {
+      const result = this.core.tryRun(work, caller);
+      if (result !== MUST_WAIT) return result;
+    } catch (error) {
+      if (!isNoSpace(error)) throw error;
+    }
+    return this.run(work, caller);
+  }
+
   async write(ino: number, offsetBytes: number, data: Buffer, options: WriteOptions): Promise<number> {
     if (this.order) await this.order.beforeWrite(ino, offsetBytes, data.length);
     let doneBytes = 0;
@@ -74,7 +89,7 @@ export class Changes {
   }
 
   tryWrite(ino: number, offsetBytes: number, data: Buffer, options: WriteOptions, onAccepted: () => void): boolean {
-    if (data.length === 0 || this.order?.mustWait(ino, offsetBytes)) return false;
+    if (data.length === 0 || this.order?.mustWaitToWrite(ino, offsetBytes)) return false;
     if (this.core.fileLocks.isHeld(ino) || !this.placer.hasRoomFor(ino)) return false;
     const acceptance = new Acceptance(new FileData(this.core, ino, options.caller), offsetBytes, data, options);
     if (!acceptance.tryWhole(onAccepted)) return false;
@@ -147,10 +162,10 @@ export class Changes {
   private async retryWithSpace<T>(error: unknown, attempt: () => Promise<T>, triesLeft = TRIES_FOR_SPACE): Promise<T> {
     const { deletions } = this.lifetimes;
     const { blocks, held, journal } = this.core;
-    const isNoSpace = error instanceof Errno && error.code === 'ENOSPC';
-    if (isNoSpace) await this.lifetimes.lateReleases();
+    if (!isNoSpace(error)) throw error;
+    await this.lifetimes.lateReleases();
     const mayComeBack = deletions.size > 0 || blocks.awaitsCommit || held.promisedIndexBlocks > 0;
-    if (!isNoSpace || !mayComeBack || triesLeft === 0) throw error;
+    if (!mayComeBack || triesLeft === 0) throw error;
     await deletions.settled();
     if (held.promisedIndexBlocks > 0) await this.placer.placeAll();
     if (blocks.awaitsCommit) await journal.commit();

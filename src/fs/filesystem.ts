@@ -7,7 +7,7 @@
 import type { ReadAhead } from '../ahead/read-ahead.js';
 import { range, splitRun } from '../base/blocks.js';
 import { Damage, Errno, ignore } from '../base/errors.js';
-import type { Soon } from '../base/soon.js';
+import { andThen, type Soon } from '../base/soon.js';
 import { ROOT_INODE } from '../ext4/inode.js';
 import { changeAttributes, getXattr, isAtimeDue, listXattrs, setXattr } from './attributes.js';
 import { Changes } from './changes.js';
@@ -130,16 +130,17 @@ export class Filesystem {
   }
 
   async setAttributes(ino: number, changes: AttributeChanges): Promise<Attributes> {
+    return this.setAttributesSoon(ino, changes);
+  }
+
+  setAttributesSoon(ino: number, changes: AttributeChanges): Soon<Attributes> {
     const { sizeBytes } = changes;
-    if (sizeBytes === undefined) {
-      return this.changes.run((operation) => {
-        const inode = operation.inode(ino);
-        changeAttributes(inode, changes);
-        return inode.attributes();
-      });
-    }
-    await this.changes.truncate(ino, sizeBytes, changes);
-    return this.attributes(ino);
+    if (sizeBytes !== undefined) return this.changes.truncate(ino, sizeBytes, changes).then(() => this.attributes(ino));
+    return this.changes.runSoon((operation) => {
+      const inode = operation.inode(ino);
+      changeAttributes(inode, changes);
+      return inode.attributes();
+    });
   }
 
   /** Those of chattr(1). */
@@ -175,12 +176,18 @@ export class Filesystem {
   }
 
   async create(parent: number, name: Buffer, spec: NewInode, caller?: Caller): Promise<Attributes> {
-    const made = await this.changes.run(
+    return this.createSoon(parent, name, spec, caller);
+  }
+
+  createSoon(parent: number, name: Buffer, spec: NewInode, caller?: Caller): Soon<Attributes> {
+    const making = this.changes.runSoon(
       (operation) => this.hold(namespace.create(operation, { parent, name }, spec)),
       caller,
     );
-    this.placer.noteCreated(made.ino, parent);
-    return made;
+    return andThen(making, (made) => {
+      this.placer.noteCreated(made.ino, parent);
+      return made;
+    });
   }
 
   createUnnamed(parent: number, spec: NewInode): Promise<Attributes> {
@@ -192,11 +199,15 @@ export class Filesystem {
   }
 
   async remove(parent: number, name: Buffer, asDirectory: boolean): Promise<void> {
+    return this.removeSoon(parent, name, asDirectory);
+  }
+
+  removeSoon(parent: number, name: Buffer, asDirectory: boolean): Soon<void> {
     const progress = {};
-    const ino = await this.changes.run(
+    const removing = this.changes.runSoon(
       (operation) => namespace.remove(operation, { parent, name }, asDirectory, progress).ino,
     );
-    this.lifetimes.reconsider(ino);
+    return andThen(removing, (ino) => this.lifetimes.reconsider(ino));
   }
 
   /** Returns the directories whose ".." has changed. */

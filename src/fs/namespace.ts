@@ -34,6 +34,11 @@ export interface Place {
 const MAX_ANCESTORS = 2 ** 16;
 const SLASH = 0x2f;
 
+function hasSeparator(name: Buffer): boolean {
+  for (let at = 0; at < name.length; at++) if (name[at] === SLASH || name[at] === 0) return true;
+  return false;
+}
+
 /** A place, with what it holds now. */
 class ResolvedPlace {
   readonly directory: Directory;
@@ -47,7 +52,7 @@ class ResolvedPlace {
     const { parent, name } = place;
     this.directory = new Directory(operation.inode(parent));
     if (name.length > MAX_NAME_BYTES) throw new Errno('ENAMETOOLONG');
-    if (name.length === 0 || isDotName(name) || name.includes(SLASH) || name.includes(0)) throw new Errno('EINVAL');
+    if (name.length === 0 || isDotName(name) || hasSeparator(name)) throw new Errno('EINVAL');
     if (this.directory.inode.raw.links === 0) throw new Errno('ENOENT');
     this.found = this.directory.find(name);
     this.inode = this.found && operation.inode(this.found.dirent.ino);

@@ -21,11 +21,16 @@ export class ProgramOrder {
     private readonly holdup: Holdup,
   ) {}
 
-  /** Whether `beforeWrite` would have anything to do. If not, `noteWrite` takes its place. */
-  mustWait(ino: number, offsetBytes: number): boolean {
+  /** Whether `beforeChange` would have anything to do. */
+  mustWait(keptIno?: number): boolean {
     const { files } = this.held;
-    const keptCount = files.has(ino) && this.followsLastWrite(ino, offsetBytes) ? 1 : 0;
+    const keptCount = keptIno !== undefined && files.has(keptIno) ? 1 : 0;
     return this.holdup() !== undefined || files.size > keptCount;
+  }
+
+  /** The same for `beforeWrite`. If not, `noteWrite` takes its place. */
+  mustWaitToWrite(ino: number, offsetBytes: number): boolean {
+    return this.mustWait(this.followsLastWrite(ino, offsetBytes) ? ino : undefined);
   }
 
   noteWrite(ino: number, endBytes: number): void {

@@ -6,7 +6,7 @@
 import fs from 'node:fs';
 import { BLOCK_BYTES } from '../../base/blocks.js';
 import { Errno } from '../../base/errors.js';
-import { andThen } from '../../base/soon.js';
+import { andThen, type Soon } from '../../base/soon.js';
 import { isDotName, MAX_NAME_BYTES } from '../../ext4/dirent.js';
 import { FileType } from '../../ext4/inode.js';
 import type { Filesystem } from '../../fs/filesystem.js';
@@ -54,6 +54,7 @@ const FALLOCATE_ACTIONS = { 0: 'allocate', 2: 'punch', 16: 'zero' } as const;
 const XATTR_CREATE = 1;
 const XATTR_REPLACE = 2;
 const SEEK_DATA = 3;
+const NO_SUCH_XATTR = new Errno('ENODATA');
 
 function readOptions(openFlags: number): ReadOptions {
   const { O_NOATIME, O_DIRECT } = fs.constants;
@@ -61,7 +62,9 @@ function readOptions(openFlags: number): ReadOptions {
 }
 
 function nameAt({ data }: Request, at: number): Buffer {
-  return data.subarray(at, data.indexOf(0, at));
+  let end = at;
+  while (data[end] > 0) end++;
+  return data.subarray(at, end);
 }
 
 function attributeChanges(request: Request, killsPrivileges: boolean): AttributeChanges {
@@ -94,32 +97,24 @@ function xattrReply(request: Request, value: Buffer): Reply {
 export function bridge(filesystem: Filesystem, connection: Connection, options: BridgeOptions): Handlers {
   const has = (capability: Capability): boolean => (connection.capabilities & capability) !== 0;
   const sync = ({ node }: Request): Promise<undefined> => options.sync(inoOf(node)) as Promise<undefined>;
-  const durably = async <T>(request: Request, change: Promise<T>): Promise<T> => {
+  const durably = async <T>(request: Request, change: Soon<T>): Promise<T> => {
     const result = await change;
     await sync(request);
     return result;
   };
   const isSynchronous = (node: number): boolean => filesystem.isSynchronous(inoOf(node));
-  const named = <T>(request: Request, change: Promise<T>): Promise<T> =>
+  const named = <T>(request: Request, change: Soon<T>): Soon<T> =>
     options.syncsNames || isSynchronous(request.node) ? durably(request, change) : change;
-  const changed = <T>(request: Request, change: Promise<T>): Promise<T> =>
+  const changed = <T>(request: Request, change: Soon<T>): Soon<T> =>
     options.syncsChanges || isSynchronous(request.node) ? durably(request, change) : change;
-  const done = (change: Promise<void>): Promise<Reply> => change as Promise<undefined>;
+  const done = (change: Soon<void>): Soon<Reply> => change as Soon<undefined>;
 
-  const create = (request: Request, nameOffset: number, spec: Omit<NewInode, 'uid' | 'gid'>): Promise<Reply> =>
-    named(
-      request,
-      filesystem.create(
-        inoOf(request.node),
-        nameAt(request, nameOffset),
-        {
-          ...spec,
-          uid: request.uid,
-          gid: request.gid,
-        },
-        callerOf(request),
-      ),
-    ).then(entryReply);
+  const create = (request: Request, nameOffset: number, given: Omit<NewInode, 'uid' | 'gid'>): Soon<Reply> => {
+    const { mode, umask, device, target } = given;
+    const spec = { mode, umask, device, target, uid: request.uid, gid: request.gid };
+    const making = filesystem.createSoon(inoOf(request.node), nameAt(request, nameOffset), spec, callerOf(request));
+    return andThen(named(request, making), entryReply);
+  };
 
   const rename = async (request: Request, namesAt: number, flags: number): Promise<Reply> => {
     const mode = RENAME_MODES[flags];
@@ -173,7 +168,7 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
     [Opcode.Statx]: ({ node }) => andThen(filesystem.attributesSoon(inoOf(node)), statxReply),
     [Opcode.SetAttr]: (request) => {
       const changes = attributeChanges(request, has(Capability.KillPrivilegesV2));
-      return changed(request, filesystem.setAttributes(inoOf(request.node), changes)).then(attrReply);
+      return andThen(changed(request, filesystem.setAttributesSoon(inoOf(request.node), changes)), attrReply);
     },
     [Opcode.ReadLink]: ({ node }) => filesystem.readLink(inoOf(node)),
     [Opcode.Symlink]: (request) =>
@@ -196,18 +191,16 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
     },
     [Opcode.Release]: () => undefined,
     [Opcode.Unlink]: (request) =>
-      done(named(request, filesystem.remove(inoOf(request.node), nameAt(request, BODY), false))),
+      done(named(request, filesystem.removeSoon(inoOf(request.node), nameAt(request, BODY), false))),
     [Opcode.Rmdir]: (request) =>
-      done(named(request, filesystem.remove(inoOf(request.node), nameAt(request, BODY), true))),
+      done(named(request, filesystem.removeSoon(inoOf(request.node), nameAt(request, BODY), true))),
     [Opcode.Rename]: (request) => rename(request, BODY + wire.RenameIn.sizeBytes, 0),
     [Opcode.Rename2]: (request) =>
       rename(request, BODY + wire.Rename2In.sizeBytes, wire.Rename2In.at(request.data, BODY).flags),
     [Opcode.Link]: (request) => {
       const ino = inoOf(wire.LinkIn.at(request.data, BODY).node);
-      return named(
-        request,
-        filesystem.link(ino, inoOf(request.node), nameAt(request, BODY + wire.LinkIn.sizeBytes), callerOf(request)),
-      ).then(entryReply);
+      const name = nameAt(request, BODY + wire.LinkIn.sizeBytes);
+      return andThen(named(request, filesystem.link(ino, inoOf(request.node), name, callerOf(request))), entryReply);
     },
     [Opcode.ReadDir]: (request) => list(request, false),
     [Opcode.ReadDirPlus]: (request) => list(request, true),
@@ -252,10 +245,9 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
 
     [Opcode.GetXattr]: (request) => {
       const name = nameAt(request, BODY + wire.GetXattrIn.sizeBytes);
-      return andThen(filesystem.getXattrSoon(inoOf(request.node), name), (value) => {
-        if (!value) throw new Errno('ENODATA');
-        return xattrReply(request, value);
-      });
+      return andThen(filesystem.getXattrSoon(inoOf(request.node), name), (value) =>
+        value ? xattrReply(request, value) : NO_SUCH_XATTR,
+      );
     },
     [Opcode.ListXattr]: async (request) => {
       const names = await filesystem.listXattrs(inoOf(request.node));

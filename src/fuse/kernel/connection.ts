@@ -4,6 +4,7 @@
  */
 import fs from 'node:fs';
 import { constants } from 'node:os';
+import { performance } from 'node:perf_hooks';
 import { promisify } from 'node:util';
 import { Mutex } from 'async-mutex';
 import createDebug from 'debug';
@@ -34,13 +35,16 @@ const debug = createDebug('dcdfs:fuse');
 export type Request = View<typeof InHeader>;
 /** Returned for a request that takes no reply, or whose reply has been sent. */
 export const NO_REPLY = Symbol('no reply');
-export type Reply = Buffer | undefined | typeof NO_REPLY;
+/** A routine refusal is returned, since a throw costs more than most requests. */
+export type Reply = Buffer | Errno | undefined | typeof NO_REPLY;
 export type Handlers = Partial<Record<Opcode, (request: Request) => Reply | Promise<Reply>>>;
 
 /** Where a request's own structure starts. */
 export const BODY = InHeader.sizeBytes;
 
 const SPIN_MS = 0.1;
+/** The longest that requests in a row keep timers and finished I/O waiting. */
+const TURN_MS = 0.25;
 /** Bounds the memory of reads and writes under way. */
 const MAX_TRANSFERS = 20;
 const MAX_BACKGROUND = 12;
@@ -67,6 +71,7 @@ export class Connection {
   private readonly watcher: ReturnType<typeof watchReadable>;
   private readonly notifications = new InFlight();
   private readonly notifying = new Mutex();
+  private readonly isLogged = debug.enabled;
   private handlers: Handlers = {};
   private state: 'spinning' | 'sleeping' | 'saturated' | 'ended' = 'sleeping';
   private lastBusyMs = 0;
@@ -98,6 +103,10 @@ export class Connection {
   /** For a handler that has more to do after its reply. It then returns `NO_REPLY`. */
   reply(request: Request, reply: Reply): void {
     if (reply === NO_REPLY) return;
+    if (reply instanceof Errno) {
+      this.fail(request, reply);
+      return;
+    }
     if (reply) this.out.set(reply, OutHeader.sizeBytes);
     this.send(request, this.out, reply?.length ?? 0, 0);
   }
@@ -156,22 +165,35 @@ export class Connection {
     setImmediate(this.pump);
   }
 
-  /** One request for each pass of the event loop, so that its promises and any finished I/O run in between. */
+  /** Goes back to the event loop after each request that has to wait, so that its promises and its I/O can go on. */
   private readonly pump = (): void => {
     if (this.state !== 'spinning') return;
     if (this.transfers >= MAX_TRANSFERS && this.notifications.size === 0) {
       this.state = 'saturated';
       return;
     }
-    const lengthBytes: number = this.read(this.fd, this.buffer, this.buffer.length);
-    if (lengthBytes > 0) this.dispatch(lengthBytes);
-    else if (!NOTHING_YET.includes(lastErrno())) this.end();
-    else if (performance.now() - this.lastBusyMs > SPIN_MS) {
-      this.state = 'sleeping';
-      this.watcher.start();
+    const turnEndMs = performance.now() + TURN_MS;
+    for (let mayStay = false; ; ) {
+      const lengthBytes: number = this.read(this.fd, this.buffer, this.buffer.length);
+      const isEmpty = lengthBytes <= 0;
+      if (!isEmpty) this.dispatch(lengthBytes);
+      else if (!NOTHING_YET.includes(lastErrno())) this.end();
+      const nowMs = performance.now();
+      if (!isEmpty) {
+        this.lastBusyMs = nowMs;
+        mayStay = this.pending === 0;
+      } else if (nowMs - this.lastBusyMs > SPIN_MS) this.sleep();
+      if (this.state !== 'spinning') return;
+      if (!mayStay || nowMs > turnEndMs) break;
     }
-    if (this.state === 'spinning') setImmediate(this.pump);
+    setImmediate(this.pump);
   };
+
+  private sleep(): void {
+    if (this.state !== 'spinning') return;
+    this.state = 'sleeping';
+    this.watcher.start();
+  }
 
   /** Makes no promise for a request that is answered at once. */
   private dispatch(lengthBytes: number): void {
@@ -181,7 +203,7 @@ export class Connection {
     const request = InHeader.at(data);
     const opcode: Opcode = request.opcode;
     if (opcode < this.counts.length) this.counts[opcode]++;
-    if (debug.enabled) debug('%s node %d', Opcode[opcode] ?? opcode, request.node);
+    if (this.isLogged) debug('%s node %d', Opcode[opcode] ?? opcode, request.node);
     try {
       const reply = (this.handlers[opcode] ?? refuseUnknown)(request);
       if (reply instanceof Promise) void this.replyLater(request, reply, lent);
@@ -189,7 +211,6 @@ export class Connection {
     } catch (error) {
       this.fail(request, error);
     }
-    this.lastBusyMs = performance.now();
   }
 
   /** `lent` is the buffer that the request lies in, if it was too large to copy. */
@@ -213,7 +234,7 @@ export class Connection {
 
   private fail(request: Request, error: unknown): void {
     publishIfBug(error);
-    if (debug.enabled)
+    if (this.isLogged)
       debug('%s failed: %s', Opcode[request.opcode], error instanceof Errno ? messageOf(error) : error);
     this.send(request, this.out, 0, errnoOf(error));
   }
