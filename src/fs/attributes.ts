@@ -1,17 +1,15 @@
 /** Changes to an inode's mode, owner, times and extended attributes. */
-import type { Timestamp } from '../base/environment.js';
 import { Errno } from '../base/errors.js';
 import { encodeAcl } from '../ext4/acl.js';
 import { PERMISSION_BITS, SETGID, SETUID } from '../ext4/inode.js';
 import { joinName, MAX_XATTR_NAME_BYTES, splitName, type XattrName } from '../ext4/xattr.js';
 import { followMode, isAcl, readAcl, setAcl } from './acls.js';
-import { checkAttributeChanges, checkMayAlter, Flag } from './flags.js';
+import { checkAttributeChanges, checkMayAlter } from './flags.js';
 import type { Inode } from './inode.js';
-import type { AtimePolicy, AttributeChanges, XattrFlags } from './types.js';
+import type { AttributeChanges, XattrFlags } from './types.js';
 import { Xattrs } from './xattrs.js';
 
 const GROUP_EXECUTE = 0o010;
-const DAY_SEC = 24 * 3600;
 
 export function dropPrivileges(inode: Inode, keepsGroup: (gid: number) => boolean): void {
   const { mode, gid } = inode.raw;
@@ -36,15 +34,6 @@ export function changeAttributes(inode: Inode, changes: AttributeChanges): void 
   if (changes.atime) raw.atime = changes.atime === 'now' ? now : changes.atime;
   if (changes.mtime) raw.mtime = changes.mtime === 'now' ? now : changes.mtime;
   raw.ctime = changes.ctime ?? now;
-}
-
-export function isAtimeDue({ raw, operation }: Inode, policy: AtimePolicy): boolean {
-  if (policy === 'noatime' || raw.flags & Flag.NoAtime) return false;
-  const { atime } = raw;
-  const { now } = operation;
-  if (atime.sec === now.sec && atime.nsec === now.nsec) return false;
-  const isAtOrAfter = (time: Timestamp): boolean => (time.sec - atime.sec || time.nsec - atime.nsec) >= 0;
-  return policy === 'strictatime' || isAtOrAfter(raw.mtime) || isAtOrAfter(raw.ctime) || now.sec - atime.sec >= DAY_SEC;
 }
 
 function parseName(name: Buffer): XattrName {

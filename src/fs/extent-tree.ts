@@ -53,6 +53,7 @@ export class ExtentTree {
         const extent = node.extentAt(at);
         if (endOf(extent) > logical) return extent;
       }
+      if (path.length === 1) return undefined;
       const fork = path.slice(0, -1).findLast((level) => level.index + 1 < level.node.count);
       if (!fork) return undefined;
       key = fork.node.keyAt(fork.index + 1);
@@ -156,13 +157,13 @@ export class ExtentTree {
   }
 
   private descend(logical: number): Path {
-    const path: Path = [];
-    for (let level: Level = { node: ExtentNode.rootOf(this.inode.raw), index: 0 }; ; level = this.child(level)) {
-      const index = level.node.search(logical);
-      const isLeaf = level.node.header.depth === 0;
-      level.index = isLeaf ? index : Math.max(0, index);
-      path.push(level);
-      if (isLeaf) return path;
+    const path: Path = [{ node: ExtentNode.rootOf(this.inode.raw), cached: undefined, index: 0 }];
+    for (;;) {
+      const level = path[path.length - 1];
+      level.index = level.node.search(logical);
+      if (level.node.header.depth === 0) return path;
+      level.index = Math.max(0, level.index);
+      path.push(this.child(level));
     }
   }
 

@@ -102,6 +102,20 @@ export class FileData {
     return lengthBytes;
   }
 
+  /** Returns the number of bytes read, or undefined unless the read starts at a block and all its blocks are held. */
+  readHeld(inode: Inode, offsetBytes: number, into: Buffer): number | undefined {
+    const { held } = this;
+    const lengthBytes = Math.min(into.length, inode.sizeBytes - offsetBytes);
+    const [first, count] = [blockOf(offsetBytes), blocksFor(lengthBytes)];
+    if (!held || lengthBytes <= 0 || offsetBytes % BLOCK_BYTES !== 0 || count > blocksIn(into)) return undefined;
+    for (let index = 0; index < count; index++) {
+      const data = held.blocks.get(first + index);
+      if (!data) return undefined;
+      into.set(data, index * BLOCK_BYTES);
+    }
+    return lengthBytes;
+  }
+
   zeroTail(sizeBytes: number): Promise<void> {
     return this.zeroWithinBlock(sizeBytes, blocksFor(sizeBytes) * BLOCK_BYTES);
   }

@@ -5,16 +5,17 @@
  */
 
 import type { ReadAhead } from '../ahead/read-ahead.js';
-import { range, splitRun } from '../base/blocks.js';
 import { Damage, Errno, ignore } from '../base/errors.js';
 import { andThen, type Soon } from '../base/soon.js';
 import { ROOT_INODE } from '../ext4/inode.js';
-import { changeAttributes, getXattr, isAtimeDue, listXattrs, setXattr } from './attributes.js';
+import { AccessTimes } from './access-times.js';
+import { changeAttributes, getXattr, listXattrs, setXattr } from './attributes.js';
 import { Changes } from './changes.js';
 import type { Core } from './core.js';
 import { Directory } from './directory.js';
 import { FileData } from './file-data.js';
 import { checkOpen, type Opening, setFlags, shownFlags } from './flags.js';
+import { recountFree } from './free-counts.js';
 import type { Inode, Operation } from './inode.js';
 import { Lifetimes } from './lifetimes.js';
 import * as namespace from './namespace.js';
@@ -53,6 +54,7 @@ export interface FilesystemOptions {
 export class Filesystem {
   static readonly ROOT = ROOT_INODE;
   private readonly lifetimes: Lifetimes;
+  private readonly accessTimes: AccessTimes;
   private readonly walks: Walks | undefined;
   private readonly placer: Placer;
   private readonly changes: Changes;
@@ -63,6 +65,7 @@ export class Filesystem {
     private readonly overheadBlocks: number,
   ) {
     this.lifetimes = new Lifetimes(core);
+    this.accessTimes = new AccessTimes(core, options);
     this.walks = options.readAhead && new Walks(core, options.readAhead);
     const inProgramOrder = options.inOrderThrough !== undefined;
     this.placer = new Placer(core, { heldBlocks: options.heldBlocks, inProgramOrder });
@@ -166,7 +169,7 @@ export class Filesystem {
   }
 
   async readLink(ino: number): Promise<Buffer> {
-    return this.access(undefined, (visit) =>
+    return this.accessTimes.after(undefined, (visit) =>
       this.core.run((operation) => {
         const inode = operation.inode(ino);
         visit(inode);
@@ -224,7 +227,7 @@ export class Filesystem {
 
   /** Entries from an offset on: about `wanted` of them, and none only at the end. */
   list(ino: number, offset: number, wanted: number, options?: ReadOptions): Promise<DirectoryEntry[]> {
-    return this.access(options, async (visit) => {
+    return this.accessTimes.after(options, async (visit) => {
       for (let from: number | undefined = offset; from !== undefined; ) {
         const start: number = from;
         const { entries, resumeAt } = await this.core.run((operation) => {
@@ -244,9 +247,23 @@ export class Filesystem {
   /** Returns the number of bytes read. */
   read(ino: number, offsetBytes: number, into: Buffer, options?: ReadOptions): Promise<number> {
     this.walks?.noteRead(ino, offsetBytes, into.length);
-    return this.access(options, (visit) =>
+    return this.accessTimes.after(options, (visit) =>
       this.core.fileLocks.shared(ino, () => new FileData(this.core, ino).read(offsetBytes, into, visit, options)),
     );
+  }
+
+  /** Reads what was written lately, if nothing has to be waited for. Otherwise it returns undefined. */
+  tryRead(ino: number, offsetBytes: number, into: Buffer, options?: ReadOptions): number | undefined {
+    if (!this.core.held.files.has(ino) || this.core.fileLocks.isHeld(ino)) return undefined;
+    const file = new FileData(this.core, ino);
+    const readBytes = file.tryRun((inode) => {
+      const lengthBytes = file.readHeld(inode, offsetBytes, into);
+      if (lengthBytes !== undefined) this.accessTimes.noteRead(inode, options);
+      return lengthBytes;
+    });
+    if (typeof readBytes !== 'number') return undefined;
+    this.walks?.noteRead(ino, offsetBytes, into.length);
+    return readBytes;
   }
 
   /** Returns the number of bytes accepted. It is short when the rest would fail, as on a volume that has filled up. */
@@ -343,47 +360,4 @@ export class Filesystem {
     this.lifetimes.hold(inode);
     return inode.attributes();
   }
-
-  /** Runs a read, and afterwards updates the access time of the inode that it showed to `visit`. */
-  private async access<T>(
-    options: ReadOptions | undefined,
-    read: (visit: (inode: Inode) => void) => Promise<T>,
-  ): Promise<T> {
-    let due: number | undefined;
-    const result = await read((inode) => {
-      const policy = options?.keepsAtime ? 'noatime' : (this.options.atime ?? 'relatime');
-      if (this.isWritable && isAtimeDue(inode, policy)) due = inode.ino;
-    });
-    if (due !== undefined) {
-      const touch = (operation: Operation): void => {
-        operation.inode(due as number).edit().atime = operation.now;
-      };
-      await this.core.run(touch).catch(ignore);
-    }
-    return result;
-  }
-}
-
-/** The groups hold the true counts. The kernel, which may have written this filesystem, lets the totals lag. */
-async function recountFree(core: Core): Promise<void> {
-  const free = { freeBlocks: 0, freeInodes: 0 };
-  for (const { start, count } of splitRun(
-    { start: 0, count: core.geometry.groupCount },
-    core.geometry.descriptorsPerBlock,
-  )) {
-    const counts = await core.run((operation) =>
-      range(count)
-        .map((index) => operation.descriptor(start + index))
-        .map(({ freeBlocks, freeInodes }) => ({ freeBlocks, freeInodes })),
-    );
-    for (const { freeBlocks, freeInodes } of counts) {
-      free.freeBlocks += freeBlocks;
-      free.freeInodes += freeInodes;
-    }
-  }
-  await core.run((operation) => {
-    const { freeBlocks, freeInodes } = operation.superblock;
-    if (freeBlocks !== free.freeBlocks || freeInodes !== free.freeInodes)
-      Object.assign(operation.editSuperblock(), free);
-  });
 }

@@ -33,15 +33,8 @@ export class HeldFile {
 
   constructor(readonly ino: number) {}
 
-  sortedBlocks(): Float64Array {
-    const logicals = new Float64Array(this.blocks.size);
-    let count = 0;
-    let isSorted = true;
-    for (const logical of this.blocks.keys()) {
-      if (count > 0 && logical < logicals[count - 1]) isSorted = false;
-      logicals[count++] = logical;
-    }
-    return isSorted ? logicals : logicals.sort();
+  sortedBlocks(): number[] {
+    return [...this.blocks.keys()].sort((a, b) => a - b);
   }
 }
 

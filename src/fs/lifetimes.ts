@@ -2,14 +2,13 @@
 import { InFlight } from '../base/async.js';
 import { sum } from '../base/blocks.js';
 import { sleep } from '../base/environment.js';
-import { ignore } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 import { FileType, hasBlocks, ROOT_INODE, SECTORS_PER_BLOCK } from '../ext4/inode.js';
 import { blockMapOf } from './block-map.js';
 import type { Core } from './core.js';
 import { trimToSize } from './file-space.js';
 import { isSynchronous } from './flags.js';
-import type { Inode } from './inode.js';
+import type { Inode, Operation } from './inode.js';
 import { XattrBlock } from './xattr-block.js';
 
 /** Deletions wait this long for each other. In a row they cost a third of what they do between other requests. */
@@ -24,7 +23,8 @@ export class Lifetimes {
   private readonly firstSteps = new InFlight();
   /** For each deletion that takes several steps, the blocks that it has yet to free. */
   private readonly blocksLeft = new Map<number, number>();
-  private batch: Promise<void> | undefined;
+  /** The deletions that wait for each other. */
+  private readonly batch: number[] = [];
 
   constructor(private readonly core: Core) {}
 
@@ -93,11 +93,11 @@ export class Lifetimes {
   /** A deletion that fails leaves the inode on the orphan list, for the next mount. */
   reconsider(ino: number): void {
     if (!this.isDue(ino)) return;
-    this.batch ??= sleep(this.core.environment.clock, BATCH_MS).then(() => {
-      this.batch = undefined;
-    });
-    const begun = this.firstSteps.track(this.batch.then(() => this.takeStep(ino)));
-    this.deletions.track(begun.then(() => this.finish(ino))).catch(ignore);
+    this.batch.push(ino);
+    if (this.batch.length > 1) return;
+    const slowOnes = sleep(this.core.environment.clock, BATCH_MS).then(() => this.beginBatch());
+    void this.firstSteps.track(slowOnes.then((left) => Promise.allSettled(left.map(({ begun }) => begun))));
+    void this.deletions.track(slowOnes.then((left) => Promise.allSettled(left.map(({ ended }) => ended))));
   }
 
   /** For mount and unmount, when nobody holds anything. */
@@ -119,17 +119,37 @@ export class Lifetimes {
     }
   }
 
+  /** Returns the deletions that take more than one step, or have to wait. */
+  private beginBatch(): { begun: Promise<void>; ended: Promise<void> }[] {
+    const slowOnes = this.batch.splice(0).filter((ino) => !this.tryToFinish(ino));
+    return slowOnes.map((ino) => {
+      const begun = this.takeStep(ino);
+      return { begun, ended: begun.then(() => this.finish(ino)) };
+    });
+  }
+
+  /** Whatever stands in the way is left for `takeStep` to meet again. */
+  private tryToFinish(ino: number): boolean {
+    if (this.core.fileLocks.isHeld(ino)) return false;
+    try {
+      this.core.tryRun((operation) => this.step(operation, ino));
+    } catch {
+      return false;
+    }
+    return !this.isDue(ino);
+  }
+
   private takeStep(ino: number): Promise<void> {
     const { core } = this;
-    return core.fileLocks.exclusive(ino, () =>
-      core.run((operation) => {
-        if (!this.isDue(ino)) return;
-        const inode = operation.inode(ino);
-        finishSome(inode);
-        const blocks = inode.raw.links === 0 ? inode.raw.sectors / SECTORS_PER_BLOCK : 0;
-        operation.step.onSuccess(() => this.blocksLeft.set(ino, blocks));
-      }),
-    );
+    return core.fileLocks.exclusive(ino, () => core.run((operation) => this.step(operation, ino)));
+  }
+
+  private step(operation: Operation, ino: number): void {
+    if (!this.isDue(ino)) return;
+    const inode = operation.inode(ino);
+    finishSome(inode);
+    const blocks = inode.raw.links === 0 ? inode.raw.sectors / SECTORS_PER_BLOCK : 0;
+    operation.step.onSuccess(() => (blocks > 0 ? this.blocksLeft.set(ino, blocks) : this.blocksLeft.delete(ino)));
   }
 }
 

@@ -31,12 +31,15 @@ export interface PlacementOptions {
   mostBlocks?: number;
   /** Nobody waits, and enough other data goes with it to be worth a seek. */
   isBulk?: boolean;
+}
+
+export interface PlacementRules {
   /** No overwrite may pass an earlier change, or be passed by a later one. */
-  inProgramOrder?: boolean;
+  inProgramOrder: boolean;
 }
 
 export class Placement {
-  private readonly logicals: Float64Array;
+  private readonly logicals: number[];
   /** Where in `logicals` the next piece starts. */
   private next = 0;
 
@@ -45,6 +48,7 @@ export class Placement {
     private readonly file: FileData,
     private readonly held: HeldFile,
     private readonly options: PlacementOptions,
+    private readonly rules: PlacementRules,
   ) {
     const { end = Infinity } = options;
     const sorted = held.sortedBlocks();
@@ -70,8 +74,7 @@ export class Placement {
   }
 
   private wouldPassChanges(logical: number): boolean {
-    if (!this.options.inProgramOrder || logical >= this.held.overwrittenEnd) return false;
-    return this.file.core.journal.isBehindData && protections.isOn('commit-before-overwrite');
+    return this.rules.inProgramOrder && logical < this.held.overwrittenEnd && this.file.core.journal.isBehindData;
   }
 
   private continuesAt(index: number): boolean {
@@ -158,7 +161,7 @@ export class Placement {
   /** New files lie side by side, and go home together. Scattered changes to old ones would each cost a seek there. */
   private hintFor(extent: Extent, { isFresh }: { isFresh: boolean }): WriteHint | undefined {
     // Only the log keeps writes in their order.
-    if (!isFresh && this.options.inProgramOrder) return undefined;
+    if (!isFresh && this.rules.inProgramOrder) return undefined;
     const isInSweep = extent.logical === 0 || extent.count >= RECENT_PIECE_BLOCKS || this.followsLastPiece(extent);
     return this.options.isBulk && isFresh && isInSweep ? 'bulk' : 'stream';
   }

@@ -8,13 +8,13 @@ import { ignore } from '../base/errors.js';
 import type { Core } from './core.js';
 import { FileData } from './file-data.js';
 import { type HeldFile, MAX_HELD_BLOCKS } from './held-data.js';
-import { Placement, type PlacementOptions } from './placement.js';
+import { Placement, type PlacementOptions, type PlacementRules } from './placement.js';
 
 /** Less than this is cheaper to append to the log than to take home. */
 const BULK_BLOCKS = 128;
 const MAX_NOTED_FOLDERS = 8192;
 
-interface PlacerOptions extends Pick<PlacementOptions, 'inProgramOrder'> {
+interface PlacerOptions extends PlacementRules {
   heldBlocks?: number;
 }
 
@@ -32,13 +32,12 @@ export class Placer {
   private readonly streams = new Set<number>();
   /** The folder of each file that was made lately. */
   private readonly folders = new Map<number, number>();
-  private readonly inProgramOrder: boolean;
 
   constructor(
     private readonly core: Core,
-    { heldBlocks = MAX_HELD_BLOCKS, inProgramOrder = false }: PlacerOptions,
+    private readonly options: PlacerOptions,
   ) {
-    this.inProgramOrder = inProgramOrder;
+    const { heldBlocks = MAX_HELD_BLOCKS } = options;
     this.limit = { blocks: heldBlocks, fileBlocks: heldBlocks / 3 };
     this.pressure = { blocks: (heldBlocks * 3) / 4, fileBlocks: heldBlocks / 6 };
     core.held.onShrunk = () => this.letIn();
@@ -78,7 +77,7 @@ export class Placer {
   async placeFile(ino: number, options: PlacementOptions = {}): Promise<void> {
     const held = this.core.held.files.get(ino);
     if (!held) return;
-    const placement = this.placementOf(new FileData(this.core, ino), held, options);
+    const placement = new Placement(new FileData(this.core, ino), held, options, this.options);
     // The lock is taken for each piece, so that the file can be read and written in between.
     while (!placement.isDone) await this.core.fileLocks.exclusive(ino, () => this.placePiece(placement));
   }
@@ -86,17 +85,13 @@ export class Placer {
   /** The same, for a caller that holds the file's lock. */
   async placeLocked(file: FileData, options: PlacementOptions = {}): Promise<void> {
     if (!file.held) return;
-    const placement = this.placementOf(file, file.held, options);
+    const placement = new Placement(file, file.held, options, this.options);
     while (!placement.isDone) await this.placePiece(placement);
   }
 
   /** Places all that is held now. */
   placeAll(): Promise<void> {
     return this.sweep([...this.core.held.files.values()]);
-  }
-
-  private placementOf(file: FileData, held: HeldFile, options: PlacementOptions): Placement {
-    return new Placement(file, held, { ...options, inProgramOrder: this.inProgramOrder });
   }
 
   /** Data that was accepted and cannot be stored is a failed write. It stays in memory, where it can be read. */

@@ -6,6 +6,7 @@
 import { all } from '../base/async.js';
 import { BLOCK_BYTES, blockAt, blocksIn, extendRuns, type Run } from '../base/blocks.js';
 import { Errno, invariant } from '../base/errors.js';
+import { protections } from '../base/protections.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { BlockCache } from './cache.js';
 import type { Backlog, TimerOptions } from './commit-timer.js';
@@ -82,7 +83,7 @@ export class Journal {
 
   /** Whether file data that is written in place now could outlive an earlier change, which waits for its commit. */
   get isBehindData(): boolean {
-    return !this.journalsData && this.lastReshapingId > this.releasedId;
+    return !this.journalsData && this.lastReshapingId > this.releasedId && protections.isOn('commit-before-overwrite');
   }
 
   step<T>(work: (step: Step) => T): Promise<T> {

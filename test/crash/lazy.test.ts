@@ -56,30 +56,46 @@ describe('power cuts in lazy mode', () => {
     { without: 'program-order', harm: /^the name is ahead of the data$/ },
   ]);
 
+  const overwrite = (paths, bytes) => paths.write('/table', 0, Buffer.alloc(bytes, 'n'));
   /** Two steps on a file of many log records, with a cut at every write. The second must never show without the first. */
-  const laterWithoutEarlier = (earlier, hasEarlier) => async () => {
-    const BYTES = 100 * 4096;
-    const rig = await Rig.format({}, { lying: false });
-    await rig.with((paths) => paths.put('/table', Buffer.alloc(2 * BYTES, 'o')));
-    const cuts = [];
-    const work = async (paths) => {
-      rig.drives[0].onChange = () => cuts.push(rig.afterCrash());
-      await earlier(paths, BYTES);
-      await paths.write('/table', 0, Buffer.alloc(BYTES, 'n'));
+  const laterWithoutEarlier =
+    (earlier, hasEarlier, later = overwrite) =>
+    async () => {
+      const BYTES = 100 * 4096;
+      const rig = await Rig.format({}, { lying: false });
+      await rig.with((paths) => paths.put('/table', Buffer.alloc(2 * BYTES, 'o')));
+      const cuts = [];
+      const work = async (paths) => {
+        rig.drives[0].onChange = () => cuts.push(rig.afterCrash());
+        await earlier(paths, BYTES);
+        await later(paths, BYTES);
+      };
+      await rig.with(work, { discreet: 'lazy', bypassBlocks: 6 });
+      const isAhead = async (paths) => {
+        const table = await paths.read('/table');
+        return (table.includes('n') || table.includes(0)) && !(await hasEarlier(paths, table));
+      };
+      for (const crashed of cuts) if (await crashed.with(isAhead)) return 'an overwrite is ahead of an earlier change';
     };
-    await rig.with(work, { discreet: 'lazy', bypassBlocks: 6 });
-    const isAhead = async (paths) => {
-      const table = await paths.read('/table');
-      return table.includes('n') && !(await hasEarlier(paths, table));
-    };
-    for (const crashed of cuts) if (await crashed.with(isAhead)) return 'an overwrite is ahead of an earlier change';
-  };
   const AHEAD = /^an overwrite is ahead of an earlier change$/;
   itHolds(
     'never leave an overwrite ahead of a name that was given before it',
     laterWithoutEarlier(
       (paths) => paths.create('/lock'),
       (paths) => paths.stat('/lock'),
+    ),
+    [{ without: 'commit-before-overwrite', harm: AHEAD }],
+  );
+  itHolds(
+    'never leave the edge of a punched range ahead of a name that was given before it',
+    laterWithoutEarlier(
+      (paths) => paths.create('/lock'),
+      (paths) => paths.stat('/lock'),
+      async (paths, bytes) => {
+        const ino = await paths.ino('/table');
+        for (let offsetBytes = 1; offsetBytes < bytes; offsetBytes += 4096)
+          await paths.fs.changeSpace(ino, { action: 'punch', offsetBytes, lengthBytes: 1, keepSize: true });
+      },
     ),
     [{ without: 'commit-before-overwrite', harm: AHEAD }],
   );

@@ -310,3 +310,41 @@ describe('held data', () => {
     });
   }
 });
+
+describe('a read that does not wait', () => {
+  const DATA = new Random('held').bytes(3 * BLOCK_BYTES + 100);
+  const tryRead = (paths, ino, offsetBytes, lengthBytes, options) => {
+    const into = Buffer.alloc(lengthBytes);
+    const readBytes = paths.fs.tryRead(ino, offsetBytes, into, options);
+    return readBytes === undefined ? undefined : into.subarray(0, readBytes);
+  };
+
+  it('gives held bytes up to the end of the file, and leaves holes and stored blocks to the other form', async () => {
+    await (await Rig.format()).with(async (paths) => {
+      const ino = await paths.put('/file', DATA);
+      expect(tryRead(paths, ino, BLOCK_BYTES, 8 * BLOCK_BYTES)).to.deep.equal(DATA.subarray(BLOCK_BYTES));
+      expect(tryRead(paths, ino, 1, BLOCK_BYTES), 'not at the start of a block').to.equal(undefined);
+      await paths.fs.sync();
+      await paths.write('/file', 0, Buffer.alloc(BLOCK_BYTES, 'n'));
+      await paths.write('/file', 2 * BLOCK_BYTES, Buffer.alloc(BLOCK_BYTES, 'n'));
+      expect(tryRead(paths, ino, 0, BLOCK_BYTES)).to.deep.equal(Buffer.alloc(BLOCK_BYTES, 'n'));
+      expect(tryRead(paths, ino, 0, 3 * BLOCK_BYTES), 'across a stored block').to.equal(undefined);
+      const sparse = await paths.create('/sparse');
+      await paths.write('/sparse', BLOCK_BYTES, DATA);
+      expect(tryRead(paths, sparse, 0, 2 * BLOCK_BYTES), 'across a hole').to.equal(undefined);
+    });
+  });
+
+  it('updates the access time, unless it is asked not to', async () => {
+    const rig = await Rig.format();
+    await rig.with(async (paths) => {
+      const ino = await paths.put('/file', DATA);
+      const { atime } = await paths.fs.attributes(ino);
+      await rig.sleep(1000);
+      tryRead(paths, ino, 0, BLOCK_BYTES, { keepsAtime: true });
+      expect((await paths.fs.attributes(ino)).atime).to.deep.equal(atime);
+      tryRead(paths, ino, 0, BLOCK_BYTES);
+      expect((await paths.fs.attributes(ino)).atime.sec).to.equal(atime.sec + 1);
+    });
+  });
+});

@@ -207,9 +207,11 @@ export function bridge(filesystem: Filesystem, connection: Connection, options: 
 
     [Opcode.Read]: (request) => {
       const { offset, sizeBytes, openFlags } = wire.ReadIn.at(request.data, BODY);
-      const fill = (into: Buffer): Promise<number> =>
-        filesystem.read(request.node, offset, into, readOptions(openFlags));
-      return connection.replyWithData(request, sizeBytes, fill);
+      const { node } = request;
+      const how = readOptions(openFlags);
+      if (connection.tryReplyWithData(request, sizeBytes, (into) => filesystem.tryRead(node, offset, into, how)))
+        return NO_REPLY;
+      return connection.replyWithData(request, sizeBytes, (into) => filesystem.read(node, offset, into, how));
     },
     [Opcode.Write]: writeHandler(filesystem, connection, (ino) => options.sync(ino)),
     [Opcode.Fallocate]: (request) => {

@@ -111,6 +111,13 @@ export class Connection {
     this.send(request, this.out, reply?.length ?? 0, 0);
   }
 
+  /** Replies with up to `sizeBytes` if `fill` can provide them at once, and says whether it did. */
+  tryReplyWithData(request: Request, sizeBytes: number, fill: (into: Buffer) => number | undefined): boolean {
+    const filledBytes = fill(this.out.subarray(OutHeader.sizeBytes, OutHeader.sizeBytes + sizeBytes));
+    if (filledBytes !== undefined) this.send(request, this.out, filledBytes, 0);
+    return filledBytes !== undefined;
+  }
+
   /** Replies with up to `sizeBytes` that `fill` provides, without copying them. */
   replyWithData(request: Request, sizeBytes: number, fill: (into: Buffer) => Promise<number>): Promise<Reply> {
     return withScratch(BLOCK_BYTES + sizeBytes, async (scratch): Promise<Reply> => {
