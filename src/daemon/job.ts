@@ -13,6 +13,9 @@ export type Job = { source: string; directory: string } & (
 
 export type DaemonMessage = { mounted: true } | { warning: string } | { error: string };
 
+/** V8 would give short-lived objects 32 MiB or more, and be no faster. See `load` in launch.cts too. */
+export const NODE_FLAGS = ['--max-semi-space-size=4'];
+
 /** Serves in this process, and resolves when the volume is closed. */
 export async function runJob(job: Job, onMounted: (target: string) => void, report: Report): Promise<void> {
   const { checkMountPoint, serve } = await import('./serve.js');
@@ -35,7 +38,7 @@ export async function runJob(job: Job, onMounted: (target: string) => void, repo
 export function startJob(job: Job, warn: Report): Promise<number> {
   const program = fileURLToPath(new URL('../cli/bin/daemon.cjs', import.meta.url));
   const daemon = startMarked(() =>
-    spawn(process.execPath, [program, job.kind, job.source, job.directory], {
+    spawn(process.execPath, [...NODE_FLAGS, program, job.kind, job.source, job.directory], {
       detached: true,
       stdio: ['ignore', 'ignore', process.env.DEBUG ? 'inherit' : 'ignore', 'ipc'],
       serialization: 'advanced',

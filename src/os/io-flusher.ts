@@ -31,12 +31,12 @@ export function startMarked<T>(start: () => T): T {
 }
 
 /** Node's threads are running already, and only a new start gives all of them the mark. It keeps the process id. */
-export function restartMarked(): void {
+export function restartMarked(nodeFlags: readonly string[]): void {
   if (process.env[RESTARTED] || isIoFlusher() || !setMark(1)) return;
   process.env[RESTARTED] = '1';
   // Node has set the standard streams to be closed by an exec.
   for (const fd of [0, 1, 2]) c.fcntl()(fd, F_SETFD, 'int', 0);
-  c.execv()(process.execPath, [process.execPath, ...process.execArgv, ...process.argv.slice(1), null]);
+  c.execv()(process.execPath, [process.execPath, ...nodeFlags, ...process.execArgv, ...process.argv.slice(1), null]);
 }
 
 /** Killing a filesystem frees little memory, and loses what was not synced. Returns false if it is not allowed. */

@@ -4,6 +4,7 @@ import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import path from 'node:path';
 import { expect } from 'chai';
+import { NODE_FLAGS } from '../../src/daemon/job.js';
 import { PROJECT } from '../support/sandbox.js';
 
 const { CODE_CACHE, compile } = createRequire(import.meta.url)('../../dist/src/cli/bin/launch.cjs');
@@ -11,6 +12,14 @@ const { CODE_CACHE, compile } = createRequire(import.meta.url)('../../dist/src/c
 describe('the bundle of the programs', () => {
   it('has a code cache that the Node which built it accepts', () => {
     expect(compile(fs.readFileSync(CODE_CACHE)).cachedDataRejected).to.equal(false);
+  });
+
+  it('has the cache accepted under the flags of a daemon too', () => {
+    const script = `const launch = require('./dist/src/cli/bin/launch.cjs');
+      launch.load();
+      String(launch.compile(fs.readFileSync(launch.CODE_CACHE)).cachedDataRejected)`;
+    const isRefused = execFileSync(process.execPath, [...NODE_FLAGS, '-p', script], { cwd: PROJECT, encoding: 'utf8' });
+    expect(isRefused).to.equal('false\n');
   });
 
   const CHANGES = {

@@ -22,6 +22,9 @@ export function compile(cachedData?: Buffer): Script {
 export function load(): Programs {
   if (loaded) return loaded;
   process.env.UV_THREADPOOL_SIZE ??= '24';
+  // A daemon's flag has done its work once the heap is made, and V8 would refuse the cache over it.
+  if (process.execArgv.some((flag) => flag.startsWith('--max-semi-space-size=')))
+    require('node:v8').setFlagsFromString('--max-semi-space-size=0');
   const cache = fs.existsSync(CODE_CACHE) ? fs.readFileSync(CODE_CACHE) : undefined;
   const evaluate = compile(cache).runInThisContext();
   loaded = evaluate(require, __dirname) as Programs;

@@ -1,6 +1,6 @@
 import path from 'node:path';
 import { oneOf, parseSize } from '../../base/text.js';
-import { type Job, runJob, startJob } from '../../daemon/job.js';
+import { type Job, NODE_FLAGS, runJob, startJob } from '../../daemon/job.js';
 import { parseMountOptions } from '../../daemon/options.js';
 import { restartMarked } from '../../os/io-flusher.js';
 import { REPLACEMENTS } from '../../sim/replacement.js';
@@ -31,7 +31,7 @@ interface SimOptions extends ServeOptions {
 
 async function run(job: Job, { foreground }: ServeOptions): Promise<void> {
   if (!foreground) return void (await withProgress('mounting', () => startJob(job, complain)));
-  restartMarked();
+  restartMarked(NODE_FLAGS);
   await runJob(job, (target) => say(`mounted at ${target}; Ctrl-C or 'dcdfs unmount' ends it`), complain);
 }
 
