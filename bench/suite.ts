@@ -37,6 +37,7 @@ type Row = [name: string, title: string, workload: loads.Workload, rest?: Partia
 
 const dcdfs = ours();
 const lazy = ours('discreet=lazy', { drive: 'lying' });
+const withoutReadAhead = ours('noreadahead');
 const discreet = ours('discreet', { drive: 'lying' });
 
 function group(name: string, common: Partial<Experiment>, rows: Row[], suffix = ''): Experiment[] {
@@ -107,6 +108,17 @@ export const EXPERIMENTS: Experiment[] = [
       ['tar', '`tar c` of 3,000 files', daily.tarTree(3000)],
     ],
     '-image',
+  ),
+  ...group(
+    'ahead',
+    { drive: 'image', contenders: [dcdfs, withoutReadAhead], peer: withoutReadAhead.name },
+    [
+      ['random-read', '300 random reads of 4 KiB, on the hard disk', daily.randomReads(256, 300), { drive: 'disk' }],
+      ['random-read-image', '5,000 of them, on an image', daily.randomReads(256, 5000)],
+      ['read-image', 'Read 256 MiB, on an image', loads.streamRead(256)],
+      ['tar-image', '`tar c` of 3,000 files, on an image', daily.tarTree(3000)],
+    ],
+    '-ahead',
   ),
   ...group('more', {}, [
     ['photos-write', 'Write 150 photos', daily.writePhotos(150)],

@@ -79,6 +79,7 @@ export class ReadAhead implements BlockDevice {
   read(start: number, into: Buffer, accept?: Accept): Promise<void> {
     const isJump = start !== this.lastEnd;
     this.lastEnd = start + blocksIn(into);
+    if (this.explored.size === 0 && this.costs.skipsRead()) return this.below.read(start, into, accept);
     // Only the device below can choose among copies.
     const isPlain = accept !== undefined || !this.isActive;
     return this.reads.track(
@@ -102,7 +103,7 @@ export class ReadAhead implements BlockDevice {
     return this.below.sync();
   }
 
-  /** Returns once no read is under way. Later ones go straight down. */
+  /** Returns once no read that serves a guess is under way. Later ones go straight down. */
   async stop(): Promise<void> {
     this.isStopped = true;
     await this.fetcher.stop();
