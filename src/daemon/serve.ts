@@ -1,5 +1,6 @@
 /** The life of a daemon: mount, answer the control socket, and end in a closed volume however the mount goes away. */
 import fs from 'node:fs';
+import { setTimeout } from 'node:timers/promises';
 import { setFlagsFromString } from 'node:v8';
 import { deferred } from '../base/async.js';
 import { describeFailure, ignore, messageOf, Refusal } from '../base/errors.js';
@@ -23,6 +24,9 @@ export interface Service {
   /** It is asked again for each request. */
   commands(mounted: Mounted): Commands;
 }
+
+/** The kernel's queue is first in, first out. One that is not empty by then is being filled again by its users. */
+const QUEUED_PAGES_MS = 30_000;
 
 export type Report = (message: string) => void;
 
@@ -78,7 +82,7 @@ export async function serve(
     const entry = mountAt(target) as MountEntry;
     const commands = (): Commands => ({
       ...service.commands(mounted as Mounted),
-      ...unmountCommands(service, closed.promise),
+      ...unmountCommands(service, mounted as Mounted, closed.promise),
     });
     control = await ControlServer.listen(entry, commands, service.uuid).catch((error) => {
       report(
@@ -100,7 +104,13 @@ export async function serve(
   await close().finally(() => control?.answered());
 }
 
-function unmountCommands(service: Service, closed: Promise<void>): Commands {
+/** Except on `fuseblk`, `syncfs` only queues the dirty pages, and returns before they have reached the daemon. */
+async function takeQueuedPages(mounted: Mounted): Promise<void> {
+  if (!protections.isOn('wait-for-queued-pages')) return;
+  await Promise.race([mounted.takeQueuedPages(), setTimeout(QUEUED_PAGES_MS, undefined, { ref: false })]);
+}
+
+function unmountCommands(service: Service, mounted: Mounted, closed: Promise<void>): Commands {
   return {
     'await-close': (_, progress) => {
       progress(0, 1);
@@ -108,6 +118,7 @@ function unmountCommands(service: Service, closed: Promise<void>): Commands {
     },
     'sync-if-mounted': async () => {
       if (!isStillMounted()) return false;
+      await takeQueuedPages(mounted);
       await service.sync().catch((error) => {
         throw new Refusal(`the volume is still mounted elsewhere, and cannot be synced: ${messageOf(error)}`, {
           code: 'sync-failed',
@@ -131,6 +142,7 @@ async function stop(
       .filter(isReachable)
       .map(({ target }) => target);
   if (protections.isOn('flush-before-hang-up')) await flusher.flush(places());
+  await takeQueuedPages(mounted);
   await mounted.hangUp();
   await mounted.finished;
   const lastPlaces = places().reverse();

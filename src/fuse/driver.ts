@@ -12,6 +12,8 @@ import { attach, detach, isRoot, type MountRequest } from './mounting.js';
 export interface Mounted {
   /** Resolves when the mount has gone and no request is under way. */
   readonly finished: Promise<void>;
+  /** Resolves once the pages that the kernel has begun to write back are written. Busy users can put that off. */
+  takeQueuedPages(): Promise<void>;
   /** Ends a mount that is detached but still in use. Its users get errors from then on. */
   hangUp(): Promise<void>;
   /** The number of requests of each kind. */
@@ -51,6 +53,7 @@ export async function mountHandlers(
       .map(([opcode, count]) => [Opcode[opcode].toLowerCase(), count]);
   return {
     finished: connection.finished,
+    takeQueuedPages: () => connection.takeQueuedPages(),
     hangUp: () => connection.hangUp(),
     operations: () => Object.fromEntries(counted()),
   };

@@ -3,6 +3,7 @@
  * from the root. docs/limits.md lists what it cannot do.
  */
 import { createRequire } from 'node:module';
+import { setTimeout } from 'node:timers/promises';
 import { deferred, InFlight } from '../base/async.js';
 import { BLOCK_BYTES } from '../base/blocks.js';
 import type { Timestamp } from '../base/environment.js';
@@ -201,5 +202,13 @@ export const nativeDriver: Driver = async (filesystem, { source, target, subtype
     finished.resolve();
   };
   const watch = setInterval(() => mountAt(target)?.device === device || hangUp(), WATCH_MS);
-  return { finished: finished.promise, hangUp, operations: () => counts };
+  // Nor does it show the kernel's queue, so a pause in the writes has to stand for its end.
+  const takeQueuedPages = async (): Promise<void> => {
+    for (let writes = -1; !isHungUp && writes !== (counts.write ?? 0); ) {
+      writes = counts.write ?? 0;
+      await underWay.settled();
+      await setTimeout(WATCH_MS);
+    }
+  };
+  return { finished: finished.promise, takeQueuedPages, hangUp, operations: () => counts };
 };

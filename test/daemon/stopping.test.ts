@@ -4,11 +4,11 @@ import { itHolds } from '../support/controls.js';
 import { useMachine } from '../support/machine.js';
 import { NOBODY, needs, PROJECT, until } from '../support/sandbox.js';
 
-/** Changes a file through a mapping, so that only the kernel has the new bytes. */
+/** Changes every other page of a file through a mapping, so that only the kernel has the new bytes. */
 const MAPPER = `
 import mmap, os, sys
-mapping = mmap.mmap(os.open(sys.argv[1], os.O_RDWR), 4)
-mapping[:4] = b'kept'
+mapping = mmap.mmap(os.open(sys.argv[1], os.O_RDWR), 0)
+for at in range(0, len(mapping), 8192): mapping[at:at + 4] = b'kept'
 print('written', flush=True)
 sys.stdin.read()`;
 
@@ -16,8 +16,8 @@ describe('stopping a daemon', () => {
   const box = useMachine('python3');
   beforeEach(() => box.sh('mkdir -p top/m m n; mkfs.dcdfs --size 64M v.img'));
 
-  const mapAndWrite = async (file) => {
-    box.sh(`printf lost > ${file}; sync ${file}`);
+  const mapAndWrite = async (file, fill = 'printf lost') => {
+    box.sh(`${fill} > ${file}; sync ${file}`);
     const mapper = box.start(['python3', '-c', MAPPER, file]);
     await until(() => mapper.output.includes('written'), 'the mapping is written');
   };
@@ -40,6 +40,55 @@ describe('stopping a daemon', () => {
     },
     [{ without: 'flush-before-hang-up', harm: /^the file holds 'lost'$/ }],
   );
+
+  describe('with many more mapped pages than the kernel sends at once', () => {
+    const PAGES = 8000;
+    const mountAndDirty = async (options, env) => {
+      box.sh(`mkfs.dcdfs --force --size 256M v.img; dcdfs mount -o ${options} v.img m`, {
+        env: { ...box.env, ...env },
+      });
+      box.sh('mount --bind m n');
+      await mapAndWrite('n/f', `head -c ${PAGES * 8192} /dev/zero`);
+      return box.daemonOf();
+    };
+    const lostPages = () => {
+      const kept = Number(box.sh('mkdir after; dcdfs mount v.img after; grep -ao kept after/f | wc -l'));
+      return kept === PAGES ? [] : `${PAGES - kept} pages are lost`;
+    };
+    const control = { without: 'wait-for-queued-pages', harm: /^\d+ pages are lost$/ };
+
+    for (const driver of ['kernel', 'fuse-native']) {
+      itHolds(
+        `keeps them all on SIGTERM, with driver=${driver}`,
+        async function ({ env }) {
+          if (driver !== 'kernel') needs(this, driver);
+          expect(box.signal(await mountAndDirty(`driver=${driver}`, env), 'TERM')).to.equal(0);
+          return lostPages();
+        },
+        [control],
+      );
+    }
+
+    it('keeps them all, and ends, while other programs go on writing', async () => {
+      const pid = await mountAndDirty('rw', {});
+      const write = 'dd if=/dev/zero of=n/other$0 bs=64k count=64 conv=notrunc,fsync status=none';
+      const users = [1, 2, 3, 4].map((user) => box.start(['sh', '-c', `while ${write}; do echo written; done`, user]));
+      await until(() => users.every(({ output }) => output.includes('written')), 'they are at work');
+      expect(box.signal(pid, 'TERM')).to.equal(0);
+      expect(lostPages()).to.deep.equal([]);
+    });
+
+    itHolds(
+      'has them all on the drive when an unmount says that it has synced',
+      async ({ env }) => {
+        const pid = await mountAndDirty('commit=600', env);
+        box.expectRefusal('dcdfs unmount m', /m is unmounted and synced/);
+        box.signal(pid, 'KILL');
+        return lostPages();
+      },
+      [control],
+    );
+  });
 
   it('closes a volume that another mount covers, and leaves that one alone', () => {
     box.sh('dcdfs mount v.img top/m; printf kept > top/m/f');

@@ -8,7 +8,7 @@ import { performance } from 'node:perf_hooks';
 import { promisify } from 'node:util';
 import { Mutex } from 'async-mutex';
 import createDebug from 'debug';
-import { deferred, InFlight } from '../../base/async.js';
+import { type Deferred, deferred, InFlight } from '../../base/async.js';
 import { BLOCK_BYTES } from '../../base/blocks.js';
 import { Errno, errnoOf, ignore, messageOf, publishIfBug, Refusal } from '../../base/errors.js';
 import type { View } from '../../base/struct.js';
@@ -49,7 +49,7 @@ const TURN_MS = 0.25;
 const MAX_TRANSFERS = 20;
 const MAX_BACKGROUND = 12;
 const { EAGAIN, EINTR, ENOENT, EPROTO } = constants.errno;
-const NOTHING_YET = [EAGAIN, EINTR, ENOENT];
+const TRY_AGAIN = [EINTR, ENOENT];
 
 function refuseUnknown(): never {
   throw new Errno('ENOSYS');
@@ -60,6 +60,8 @@ export class Connection {
   readonly counts = new Float64Array(64);
   /** Those that both sides have. */
   capabilities = 0;
+  /** The writes under way that hand over pages of a mapping. */
+  readonly pageWrites = new InFlight();
   private readonly started = deferred();
   private readonly ended = deferred();
   private readonly read = c.read();
@@ -73,6 +75,7 @@ export class Connection {
   private readonly notifying = new Mutex();
   private readonly isLogged = debug.enabled;
   private handlers: Handlers = {};
+  private caughtUp: Deferred | undefined;
   private state: 'spinning' | 'sleeping' | 'saturated' | 'ended' = 'sleeping';
   private lastBusyMs = 0;
   private pending = 0;
@@ -144,6 +147,14 @@ export class Connection {
     await this.notifications.track(this.notifying.runExclusive(notify)).catch(ignore);
   }
 
+  /** Resolves once the pages that the kernel has begun to write back are all written. */
+  async takeQueuedPages(): Promise<void> {
+    this.caughtUp ??= deferred();
+    this.spin();
+    await Promise.race([this.caughtUp.promise, this.finished]);
+    await this.pageWrites.settled();
+  }
+
   /** Stops reading requests. Once those under way are answered, the kernel fails every other. */
   async hangUp(): Promise<void> {
     while (this.notifications.size > 0) await this.notifications.settled();
@@ -184,7 +195,8 @@ export class Connection {
       const lengthBytes: number = this.read(this.fd, this.buffer, this.buffer.length);
       const isEmpty = lengthBytes <= 0;
       if (!isEmpty) this.dispatch(lengthBytes);
-      else if (!NOTHING_YET.includes(lastErrno())) this.end();
+      else if (lastErrno() === EAGAIN) this.noteEmptyQueue();
+      else if (!TRY_AGAIN.includes(lastErrno())) this.end();
       const nowMs = performance.now();
       if (!isEmpty) {
         this.lastBusyMs = nowMs;
@@ -195,6 +207,13 @@ export class Connection {
     }
     setImmediate(this.pump);
   };
+
+  /** The kernel holds more requests back only while `MAX_BACKGROUND` of them are under way. */
+  private noteEmptyQueue(): void {
+    if (!this.caughtUp || this.pending >= MAX_BACKGROUND) return;
+    this.caughtUp.resolve();
+    this.caughtUp = undefined;
+  }
 
   private sleep(): void {
     if (this.state !== 'spinning') return;

@@ -51,7 +51,7 @@ export function writeHandler(
     const { node } = request;
     const { offsetBytes, sizeBytes, flags } = WriteIn.at(request.data, BODY);
     const data = request.data.subarray(BODY + WriteIn.sizeBytes, BODY + WriteIn.sizeBytes + sizeBytes);
-    if (flags & WRITE_FROM_CACHE) return writeMapped(node, offsetBytes, data);
+    if (flags & WRITE_FROM_CACHE) return connection.pageWrites.track(writeMapped(node, offsetBytes, data));
 
     const keepsGroup = flags & WRITE_KILLS_PRIVILEGES ? (gid: number) => isInGroup(request, gid) : undefined;
     const given = { keepsGroup, caller: callerOf(request) };
