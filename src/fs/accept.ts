@@ -215,6 +215,7 @@ export class Acceptance {
     const isFilled = this.offsetBytes <= fromBytes && endBytes >= fromBytes + BLOCK_BYTES;
     if (isFilled || held.blocks.has(logical)) return;
     const block = this.file.core.held.addBlock(held, logical);
+    held.pieced.add(logical);
     const keptBytes = old ? Math.min(BLOCK_BYTES, sizeBytes - fromBytes) : 0;
     if (old) block.set(old);
     block.fill(0, keptBytes);

@@ -137,6 +137,7 @@ export class BlockAllocator {
     }
     inode.chargeBlocks(-run.count);
     operation.step.free(run);
+    this.held.recent.forget(run);
     if (this.freedIn.size > 2) this.unreleased();
   }
 

@@ -15,6 +15,8 @@ const RIVAL_PATIENCE_BLOCKS = 32 * BLOCKS_PER_MIB;
 
 export class HeldFile {
   readonly blocks = new Map<number, Buffer>();
+  /** The blocks that a write began in part. The kernel keeps no such page, so it will ask for them again. */
+  readonly pieced = new Set<number>();
   /** The size that programs see. The inode's own follows as the blocks are placed, and is never ahead of them. */
   sizeBytes = 0;
   /** One for each held block that lies in a hole. */
@@ -92,6 +94,7 @@ export class HeldData {
   removeBlock(file: HeldFile, logical: number, keepAs?: number): void {
     const data = file.blocks.get(logical) as Buffer;
     file.blocks.delete(logical);
+    file.pieced.delete(logical);
     this.blockCount--;
     if (keepAs === undefined) this.pool.give(data);
     else this.recent.adopt(keepAs, data);

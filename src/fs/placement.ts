@@ -175,9 +175,10 @@ export class Placement {
     const { held } = this;
     const all = this.file.core.held;
     const partialTail = held.sizeBytes % BLOCK_BYTES === 0 ? -1 : blocksFor(held.sizeBytes) - 1;
-    const isSmall = count < RECENT_PIECE_BLOCKS && !this.options.isBulk;
+    const isSmall = count < RECENT_PIECE_BLOCKS;
     for (let index = 0; index < count; index++) {
-      const isKept = isSmall || logical + index === partialTail;
+      const isWanted = !this.options.isBulk || held.pieced.has(logical + index);
+      const isKept = (isSmall && isWanted) || logical + index === partialTail;
       all.removeBlock(held, logical + index, isKept ? physical + index : undefined);
     }
     held.newEntries = Math.min(held.newEntries, 2 * held.blocks.size);

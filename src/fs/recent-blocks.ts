@@ -1,12 +1,11 @@
 /**
- * Copies of blocks of file data that a write is likely to change a part of, by their place on the device. The kernel
- * sends only the bytes that change, so without a copy the rest of the block would have to be read.
+ * Copies of blocks of file data that are likely to be needed again, by their place on the device. The kernel sends only
+ * the bytes that a write changes, and keeps no page that was written in part, so without a copy those would be read.
  * A file can read a block only after it has written it, so a copy is right until the block is next written.
  */
-import { BLOCKS_PER_MIB, blockAt, blocksIn, clamp, keysWithin, type Run } from '../base/blocks.js';
+import { BLOCKS_PER_MIB, blockAt, blocksIn, keysWithin, type Run } from '../base/blocks.js';
 import type { BlockPool } from '../os/memory.js';
 
-export const MAX_RECENT_BLOCKS = 20 * BLOCKS_PER_MIB;
 const MIN_RECENT_BLOCKS = 4 * BLOCKS_PER_MIB;
 /** Evicting many at once spreads the cost of finding the oldest. */
 const TRIM_BLOCKS = 64;
@@ -41,7 +40,7 @@ export class RecentBlocks {
 
   /** What `get` has returned may be used for something else afterwards. */
   trim(): void {
-    const capacity = clamp(MIN_RECENT_BLOCKS + this.unusedBlocks(), MIN_RECENT_BLOCKS, MAX_RECENT_BLOCKS);
+    const capacity = MIN_RECENT_BLOCKS + Math.max(0, this.unusedBlocks());
     if (this.blocks.size <= capacity) return;
     for (const oldest of this.blocks.keys()) {
       if (this.blocks.size <= capacity - TRIM_BLOCKS) break;

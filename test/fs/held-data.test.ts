@@ -192,6 +192,31 @@ describe('held data', () => {
     });
   });
 
+  it('keeps the blocks that the kernel lacks through a sweep, however many files come and go afterwards', async () => {
+    const rig = await Rig.format(LARGE);
+    await rig.with(async (paths, { volume }) => {
+      const ino = await paths.put('/mail', OLD);
+      await paths.fs.write(ino, OLD.length, NEW);
+      await paths.put('/bulk', Buffer.alloc(MIB));
+      await paths.fs.sync();
+      for (const _ of range(60)) {
+        const names = range(16).map((index) => `/brief${index}`);
+        for (const name of names) await paths.fs.sync(await paths.put(name, Buffer.alloc(15 * BLOCK_BYTES)));
+        for (const name of names) await paths.remove(name);
+        await rig.sleep(20);
+      }
+      await volume.dcd.drain();
+      const { reads } = rig.drives[0].counters;
+      const [joint, tail] = [Buffer.alloc(BLOCK_BYTES), Buffer.alloc(BLOCK_BYTES)];
+      await paths.fs.read(ino, BLOCK_BYTES, joint, { keepsAtime: true });
+      const tailBytes = await paths.fs.read(ino, 3 * BLOCK_BYTES, tail, { keepsAtime: true });
+      const whole = Buffer.concat([OLD, NEW]);
+      expect(joint).to.deep.equal(whole.subarray(BLOCK_BYTES, 2 * BLOCK_BYTES));
+      expect(tail.subarray(0, tailBytes)).to.deep.equal(whole.subarray(3 * BLOCK_BYTES));
+      expect(rig.drives[0].counters.reads).to.equal(reads);
+    });
+  });
+
   it('changes a part of a block that the kernel has cached without reading it again', async () => {
     const rig = await Rig.format();
     await rig.with((paths) => paths.put('/table', Buffer.alloc(MIB, 'o')));
