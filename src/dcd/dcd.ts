@@ -75,7 +75,7 @@ export class Dcd implements BlockDevice {
     this.destager = new Destager(log, logDevice, home, options);
     this.worker = new IdleWorker(activity, {
       idleNeededMs: () => this.destager.idleNeededMs(),
-      work: () => this.destager.work(),
+      work: () => this.work(),
       failed: (error) => this.fail(error),
     });
     this.timer =
@@ -232,6 +232,19 @@ export class Dcd implements BlockDevice {
     // The timer's commit may be waiting for room in the log, so the worker outlives it.
     await this.leaveLazyMode();
     await this.worker.stop();
+  }
+
+  private async work(): Promise<void> {
+    if (this.timer && this.commitAbove && this.destager.isUrgent) await this.learnOfDeletions(this.timer);
+    await this.destager.work();
+  }
+
+  /** Lazy mode logs even short-lived files, and only a commit discards them. It may need room that only we can make. */
+  private async learnOfDeletions(timer: EvictionTimer): Promise<void> {
+    const committed = timer.commitEarly().then(() => true);
+    while (this.log.freeSegments > 0 && !this.log.failure) {
+      if (await Promise.race([committed, this.log.changed.wait()])) return;
+    }
   }
 
   private noteOrderingPoint(): void {

@@ -11,6 +11,7 @@ import { RunSet } from '../base/run-set.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { isLostBlock } from '../device/salvage.js';
 import { alignedBuffer, withScratch } from '../os/memory.js';
+import { type Batch, compact } from './compaction.js';
 import type { Log } from './log.js';
 import { SlotState } from './log-map.js';
 import { type DestagePolicy, POLICIES } from './policies.js';
@@ -41,9 +42,6 @@ export interface DestageOptions {
   /** Records become durable on a timer, and a sync below takes about as long as writing this many blocks. */
   lazy?: { evictionCostBlocks: number };
 }
-
-/** Blocks on their way home, by home block. */
-type Batch = Map<number, { slot: number; data: Buffer }>;
 
 export class Destager {
   readonly stats = { destagedBlocks: 0, destageWrites: 0 };
@@ -147,7 +145,7 @@ export class Destager {
     return this.options.activity.sinceReadMs() < READ_PAUSE_MS;
   }
 
-  private get isUrgent(): boolean {
+  get isUrgent(): boolean {
     return this.fill >= (this.isBesideReads ? URGENT_FILL_BESIDE_READS : URGENT_FILL);
   }
 
@@ -183,7 +181,7 @@ export class Destager {
     for (let round = 0; round < wanted; round++) {
       const missing = wanted - log.reclaimable().length;
       if (missing <= 0) break;
-      await this.destage(this.nextBatch(URGENT_BATCH_BLOCKS, missing));
+      await this.destage(this.nextBatch(URGENT_BATCH_BLOCKS, missing), { compacts: true });
       if (!this.isUrgent) return;
     }
     await log.anchor(this.home);
@@ -217,7 +215,7 @@ export class Destager {
   }
 
   /** With `yields` it stops as soon as the foreground uses the drive. */
-  private async destage(segments: number[][], { yields = false } = {}): Promise<void> {
+  private async destage(segments: number[][], { yields = false, compacts = false } = {}): Promise<void> {
     const { activity } = this.options;
     const startMs = activity.clock.nowMs();
     const isInterrupted = (): boolean =>
@@ -230,6 +228,7 @@ export class Destager {
       if (isInterrupted()) return;
       await this.readSlots(slots, batch);
     }
+    if (compacts) await compact(this.log, batch);
     // Several writes at once keep several drives busy.
     await inParallel(runsOf(batch.keys(), BLOCKS_PER_MIB), yields ? 1 : 8, async (run) => {
       if (isInterrupted()) return;
@@ -292,6 +291,7 @@ export class Destager {
         merged.set(data, index * BLOCK_BYTES);
         slots.push(slot);
       }
+      if (!slots.some((slot) => map.state[slot] === SlotState.Pending)) return;
       invariant(
         slots.every((slot) => map.sequence[slot] <= this.log.durableSequence),
         'only durable records are destaged',

@@ -5,8 +5,9 @@
  * Half way there it commits, and marks the drives' caches. If other work has pushed the marked writes out by the end,
  * no eviction is needed, and the time runs from the first change after the mark.
  */
-import { type Deferred, deferred } from '../base/async.js';
+import { type Deferred, deferred, InFlight } from '../base/async.js';
 import type { Clock } from '../base/environment.js';
+import { ignore } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 
 export interface EvictionSteps {
@@ -27,6 +28,7 @@ const MAX_COMMITS = 3;
 
 export class EvictionTimer {
   readonly stats = { sparedEvictions: 0 };
+  private readonly earlyCommits = new InFlight();
   /** The oldest change that the round under way does not cover. */
   private firstChangeMs: number | undefined;
   private rounds: Promise<void> | undefined;
@@ -51,10 +53,16 @@ export class EvictionTimer {
     this.rounds ??= this.runWhileChanged();
   }
 
+  /** A commit beside those of the rounds. If it fails, so does the next of those. */
+  async commitEarly(): Promise<void> {
+    if (!this.isStopped) await this.earlyCommits.track(this.steps.commit()).catch(ignore);
+  }
+
   async stop(): Promise<void> {
     this.isStopped = true;
     this.alarm?.resolve();
     await this.rounds;
+    await this.earlyCommits.settled();
   }
 
   private async runWhileChanged(): Promise<void> {

@@ -199,6 +199,23 @@ describe('lazy eviction', () => {
     );
   }
 
+  it('does not destage the files that were deleted since the last commit', async () => {
+    const rig = await Rig.format({ ...ROOMY, workload: { count: 1, blocksEach: 8 } });
+    const churn = async (paths, { volume }) => {
+      for (const index of range(600)) {
+        const ino = await paths.put(`/${index}`, Buffer.alloc(10_000, 1));
+        await paths.create('/lock');
+        await paths.fs.write(ino, 10_000, Buffer.alloc(5000, 2));
+        for (const name of ['/lock', `/${index}`]) await paths.remove(name);
+        await rig.sleep(1);
+      }
+      return volume.dcd.stats;
+    };
+    const { appendedBlocks, destagedBlocks } = await rig.with(churn, { ...LAZY, commitMs: 600_000 });
+    expect(appendedBlocks).to.be.above(0.75 * ROOMY.logBlocks);
+    expect(destagedBlocks).to.be.below(appendedBlocks / 20);
+  });
+
   const BIG_CACHE = [
     { workload: { count: 1, blocksEach: 300 }, zoneBlocks: 602 },
     { lying: true, cacheBytes: 256 * 4096 },

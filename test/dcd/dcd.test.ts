@@ -188,6 +188,47 @@ describe('the DCD log', () => {
     expect(bench.drives[1].counters).to.include({ writes: 1, writtenBytes: 4 * 4096 });
   });
 
+  /** Leaves one lasting block in each of seven segments, and laps the log with rewrites of a few others. */
+  const LASTING = [10, 20, 30, 40, 50, 60, 70];
+  async function lap(bench) {
+    const { clock, device } = bench;
+    const write = (block, data) => clock.run(device.write(block, data).then(() => device.sync()));
+    for (const round of range(30)) {
+      if (round < LASTING.length) await write(LASTING[round], stamped(1));
+      for (const _ of range(2)) await write(0, stamped(round, 2)).then(() => bench.idle(0));
+    }
+  }
+
+  for (const policy of DESTAGE_POLICIES) {
+    it(`makes room without a seek when little is current, and destages that when idle, under ${policy}`, async () => {
+      const bench = await Bench.open(undefined, { policy });
+      const homeBlocks = () => LASTING.filter((block) => bench.drives[1].medium.blocks.has(block));
+      await lap(bench);
+      bench.drives[1].writeBack();
+      expect(bench.dcd.stats.anchors).to.be.above(3);
+      expect(homeBlocks()).to.deep.equal([]);
+      await bench.idle(5000);
+      expect(homeBlocks()).to.deep.equal(LASTING);
+    });
+  }
+
+  const writesDuringCompaction = async () => {
+    const bench = await Bench.open();
+    const { destager } = bench.dcd;
+    const readSlots = destager.readSlots.bind(destager);
+    destager.readSlots = async (slots, batch) => {
+      await readSlots(slots, batch);
+      if (!batch.has(LASTING[0])) return;
+      destager.readSlots = readSlots;
+      await bench.dcd.write(LASTING[0], stamped(2));
+    };
+    await lap(bench);
+    return (await readBlocks(bench.dcd, LASTING[0])).equals(stamped(2)) ? undefined : 'an old copy came back';
+  };
+  itHolds('keeps a write that comes while the old copy is being compacted', writesDuringCompaction, [
+    { without: 'compact-only-current', harm: /^an old copy came back$/ },
+  ]);
+
   it('destages what it has just written without reading it back, and the rest from the drive', async () => {
     const bench = await Bench.open();
     await bench.clock.run(bench.dcd.write(0, stamped(1, 10)).then(() => bench.dcd.sync()));
