@@ -5,16 +5,7 @@
  * So reads stop at the size, and whatever makes the file longer zeroes that tail first.
  */
 import { all } from '../base/async.js';
-import {
-  BLOCK_BYTES,
-  BLOCKS_PER_MIB,
-  blockAt,
-  blocksFor,
-  blocksIn,
-  extendRuns,
-  isZero,
-  type Run,
-} from '../base/blocks.js';
+import { BLOCK_BYTES, blockAt, blocksFor, blocksIn, extendRuns, isZero, type Run } from '../base/blocks.js';
 import { Errno, invariant } from '../base/errors.js';
 import { protections } from '../base/protections.js';
 import type { WriteHint } from '../device/block-device.js';
@@ -27,10 +18,8 @@ import { type BlockMap, blockMapOf } from './block-map.js';
 import type { Core } from './core.js';
 import type { HeldFile } from './held-data.js';
 import { type Inode, Operation } from './inode.js';
+import { MAX_READ_BLOCKS } from './recent-blocks.js';
 import type { Caller, ReadOptions } from './types.js';
-
-/** Reading a larger file would only push everything else out of the recent blocks. */
-const MAX_KEPT_FILE_BLOCKS = 20 * BLOCKS_PER_MIB;
 
 export const blockOf = (offsetBytes: number): number => Math.floor(offsetBytes / BLOCK_BYTES);
 
@@ -100,8 +89,8 @@ export class FileData {
     const spanBytes = lengthBytes > 0 ? blocksFor(skipBytes + lengthBytes) * BLOCK_BYTES : 0;
     if (skipBytes === 0 && spanBytes <= into.length) {
       await this.readBlocks(first, extents, into.subarray(0, spanBytes));
-      if (options?.isCachedAbove && fileBlocks <= MAX_KEPT_FILE_BLOCKS && !this.held)
-        this.keepRecent(first, extents, into);
+      // A file that does not fit would only push everything else out.
+      if (options?.isCachedAbove && fileBlocks <= MAX_READ_BLOCKS && !this.held) this.keepRecent(first, extents, into);
     } else {
       await withScratch(spanBytes, async (whole) => {
         await this.readBlocks(first, extents, whole);
