@@ -8,7 +8,7 @@ import { performance } from 'node:perf_hooks';
 import { promisify } from 'node:util';
 import { Mutex } from 'async-mutex';
 import createDebug from 'debug';
-import { type Deferred, deferred, InFlight } from '../../base/async.js';
+import { deferred, InFlight, Signal } from '../../base/async.js';
 import { BLOCK_BYTES } from '../../base/blocks.js';
 import { Errno, errnoOf, ignore, messageOf, publishIfBug, Refusal } from '../../base/errors.js';
 import type { View } from '../../base/struct.js';
@@ -73,9 +73,9 @@ export class Connection {
   private readonly watcher: ReturnType<typeof watchReadable>;
   private readonly notifications = new InFlight();
   private readonly notifying = new Mutex();
+  private readonly caughtUp = new Signal();
   private readonly isLogged = debug.enabled;
   private handlers: Handlers = {};
-  private caughtUp: Deferred | undefined;
   private state: 'spinning' | 'sleeping' | 'saturated' | 'ended' = 'sleeping';
   private lastBusyMs = 0;
   private pending = 0;
@@ -149,9 +149,8 @@ export class Connection {
 
   /** Resolves once the pages that the kernel has begun to write back are all written. */
   async takeQueuedPages(): Promise<void> {
-    this.caughtUp ??= deferred();
     this.spin();
-    await Promise.race([this.caughtUp.promise, this.finished]);
+    await Promise.race([this.caughtUp.wait(), this.finished]);
     await this.pageWrites.settled();
   }
 
@@ -210,9 +209,7 @@ export class Connection {
 
   /** The kernel holds more requests back only while `MAX_BACKGROUND` of them are under way. */
   private noteEmptyQueue(): void {
-    if (!this.caughtUp || this.pending >= MAX_BACKGROUND) return;
-    this.caughtUp.resolve();
-    this.caughtUp = undefined;
+    if (this.pending < MAX_BACKGROUND) this.caughtUp.raise();
   }
 
   private sleep(): void {
