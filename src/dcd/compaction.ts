@@ -7,7 +7,8 @@ import { protections } from '../base/protections.js';
 import type { Log } from './log.js';
 
 /** Blocks that were read from the log, by home block. */
-export type Batch = Map<number, { slot: number; data: Buffer }>;
+export type Batch = Map<number, Logged>;
+export type Logged = { slot: number; data: Buffer };
 
 /** A run of this length is worth its seek. */
 const LONG_RUN_BLOCKS = 32;

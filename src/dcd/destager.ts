@@ -11,7 +11,7 @@ import { RunSet } from '../base/run-set.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { isLostBlock } from '../device/salvage.js';
 import { alignedBuffer, withScratch } from '../os/memory.js';
-import { type Batch, compact } from './compaction.js';
+import { type Batch, compact, type Logged } from './compaction.js';
 import type { Log } from './log.js';
 import { SlotState } from './log-map.js';
 import { type DestagePolicy, POLICIES } from './policies.js';
@@ -285,13 +285,10 @@ export class Destager {
   private writeHome(run: Run, batch: Batch): Promise<void> {
     const { map } = this.log;
     return withScratch(run.count * BLOCK_BYTES, async (merged) => {
-      const slots: number[] = [];
-      for (let index = 0; index < run.count; index++) {
-        const { slot, data } = batch.get(run.start + index) as { slot: number; data: Buffer };
-        merged.set(data, index * BLOCK_BYTES);
-        slots.push(slot);
-      }
+      const blocks = Array.from({ length: run.count }, (_, index) => batch.get(run.start + index) as Logged);
+      const slots = blocks.map(({ slot }) => slot);
       if (!slots.some((slot) => map.state[slot] === SlotState.Pending)) return;
+      for (const [index, { data }] of blocks.entries()) merged.set(data, index * BLOCK_BYTES);
       invariant(
         slots.every((slot) => map.sequence[slot] <= this.log.durableSequence),
         'only durable records are destaged',
