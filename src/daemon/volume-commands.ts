@@ -37,7 +37,7 @@ export class VolumeCommands {
   table(sync: () => Promise<void>): Commands {
     const { volume } = this;
     return {
-      destage: () => this.run({ writes: true }, () => sync().then(() => volume.dcd?.drain())),
+      destage: () => this.run({ writes: true }, () => sync().then(() => this.destage())),
       'device-check': (repairs: boolean, progress) =>
         this.run({ writes: repairs }, async () =>
           (await import('../../fsck/device-check.js')).checkMounted(volume, repairs, this.untilClosing(progress)),
@@ -55,6 +55,12 @@ export class VolumeCommands {
     this.isClosing = true;
     await this.volume.rebuilder?.stop();
     await this.underWay.settled();
+  }
+
+  /** Whoever looks at a sparse image next finds that it has shrunk. */
+  private async destage(): Promise<void> {
+    await this.volume.dcd?.drain();
+    for (const { queue } of this.volume.members.present) await queue?.discardsSent();
   }
 
   private async replace({ force, ...typed }: ReplaceCall, progress: Progress): Promise<void> {

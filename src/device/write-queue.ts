@@ -118,6 +118,11 @@ export class WriteQueue implements BlockDevice {
     this.isClosing = false;
   }
 
+  /** Waits until the drive has been handed every discard, or has writes to take first. */
+  async discardsSent(): Promise<void> {
+    while (this.discarding) await this.progressed.wait();
+  }
+
   private readDrive(block: number, into: Buffer, accept?: Accept): Promise<void> {
     this.hasReader = true;
     return this.drive.read(block, into, accept);

@@ -114,6 +114,23 @@ describe('the write queue', () => {
     expect(discardedBlocks).to.equal(89_999);
   });
 
+  it('can wait, after a sync, until a slow drive has taken every discard', async () => {
+    const { clock, drive, queue } = watched();
+    let discardedBlocks = 0;
+    drive.discard = async (_, count) => {
+      await sleep(clock, 10_000);
+      discardedBlocks += count;
+    };
+    await queue.discard(1000, 90_000);
+    await clock.run(
+      queue
+        .write(10, filled(1))
+        .then(() => queue.sync())
+        .then(() => queue.discardsSent()),
+    );
+    expect(discardedBlocks).to.equal(90_000);
+  });
+
   it('hands a lone write and its flush to the drive as one request', async () => {
     const { clock, drive, queue } = watched();
     const requests = [];
