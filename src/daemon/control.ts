@@ -91,11 +91,23 @@ export function findMount(directory: string): MountEntry {
 
 export class NoDaemon extends Refusal {}
 
+/** Whether the daemon has died, but for a thread that waits in the kernel. Its socket and its mount then answer nobody. */
+export function isHalfDead(mount: MountEntry): boolean {
+  return socketsOf(mount, mount.ownerUid ?? 0).some((file) => {
+    try {
+      const status = fs.readFileSync(`/proc/${path.basename(file).split('-')[1]}/status`, 'latin1');
+      return /^State:\tZ/m.test(status) && !/^Threads:\t1$/m.test(status);
+    } catch {
+      return false;
+    }
+  });
+}
+
 async function connect(mount: MountEntry): Promise<net.Socket> {
   const uid = mount.ownerUid ?? 0;
   if (![0, uid].includes(ownUid()))
     throw new Refusal(`only root and the user who mounted ${mount.target} may control it`);
-  for (const file of socketsOf(mount, uid)) {
+  for (const file of isHalfDead(mount) ? [] : socketsOf(mount, uid)) {
     const socket = await connectTo(file);
     if (socket) return socket;
   }

@@ -4,9 +4,10 @@ import { setTimeout } from 'node:timers/promises';
 import { deferred } from '../base/async.js';
 import { codeOf, ignore, Refusal } from '../base/errors.js';
 import { detach } from '../fuse/mounting.js';
+import { openAbortFile } from '../os/fusectl.js';
 import { type MountEntry, mountsOf } from '../os/mount-table.js';
 import { syncFilesystem } from '../os/storage.js';
-import { ask, findMount, NoDaemon } from './control.js';
+import { ask, findMount, isHalfDead, NoDaemon } from './control.js';
 
 /** The kernel keeps a mount while any system call is using it, so one that outlives its folder gets a moment. */
 const LINGER_MS = 2000;
@@ -27,7 +28,18 @@ async function detachOrRefuse(target: string, how: 'plain' | 'force'): Promise<v
   if (failure) throw new Refusal(`cannot unmount ${target}: ${failure.message}`);
 }
 
-async function clearWithoutDaemon(target: string): Promise<void> {
+/** Where it cannot, the connection may still end by itself. */
+function tryToAbort({ device }: MountEntry): void {
+  try {
+    const fd = openAbortFile(device);
+    fs.writeSync(fd, '1');
+    fs.closeSync(fd);
+  } catch {}
+}
+
+async function clearWithoutDaemon(mount: MountEntry): Promise<void> {
+  const { target } = mount;
+  if (isHalfDead(mount)) tryToAbort(mount);
   if (isDead(target)) return detachOrRefuse(target, 'force');
   await detachOrRefuse(target, 'plain');
   throw new Refusal(`${target} is unmounted, but its daemon could not be reached to confirm that the volume is closed`);
@@ -68,7 +80,7 @@ export async function unmount(directory: string): Promise<'closed' | 'cleared'> 
     await Promise.race([heard.promise, closed]);
   } catch (error) {
     if (!(error instanceof NoDaemon) && !isDead(target)) throw error;
-    await clearWithoutDaemon(target);
+    await clearWithoutDaemon(mount);
     return 'cleared';
   }
   try {

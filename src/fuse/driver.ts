@@ -5,6 +5,7 @@ import type { Filesystem } from '../fs/filesystem.js';
 import { mountAt } from '../os/mount-table.js';
 import { bridge, FILESYSTEM_CAPABILITIES } from './kernel/bridge.js';
 import { Connection, type Handlers } from './kernel/connection.js';
+import { DeathWatch } from './kernel/death-watch.js';
 import { Opcode } from './kernel/protocol.js';
 import { Replaceable } from './kernel/replaceable.js';
 import { attach, detach, isRoot, type MountRequest } from './mounting.js';
@@ -39,7 +40,9 @@ export async function mountHandlers(
   capabilities: number,
   handlersFor: (connection: Connection) => Handlers,
 ): Promise<Mounted> {
-  const connection = new Connection(attach(request), capabilities);
+  const fd = attach(request);
+  const device = mountAt(request.target)?.device;
+  const connection = new Connection(fd, capabilities, device ? new DeathWatch(device) : undefined);
   try {
     await connection.serve(handlersFor(connection));
   } catch (error) {

@@ -1,8 +1,9 @@
 import fs from 'node:fs';
+import { setTimeout } from 'node:timers/promises';
 import { expect } from 'chai';
 import { mapForReading, outcome, writeThroughMapping } from '../posix/calls.js';
 import { itHolds } from '../support/controls.js';
-import { needs, until, useSandbox } from '../support/sandbox.js';
+import { isRunning, needs, until, useSandbox } from '../support/sandbox.js';
 
 describe('a full volume', () => {
   const box = useSandbox('fuse', 'e2fsck');
@@ -70,7 +71,7 @@ describe('a full volume', () => {
       box.sh('dcdfs unmount m; dcdfs mount v.img m', { env: { ...box.env, ...env } });
       const writes = [
         [100, 100 * 4096],
-        [500_000, 123 * 4096],
+        [500_000, 124 * 4096],
         [200 * 4096, 201 * 4096],
       ];
       return writingIntoHoles(writes, (isRight) => isRight());
@@ -84,29 +85,82 @@ describe('a full volume', () => {
       [600_000, 600_001],
       [600_000, 600_001],
       [700_000, 709_000],
+      [800_000, 196 * 4096],
     ];
     const soon = (isRight) => until(isRight, 'the refused bytes are gone').then(() => true);
     expect(await writingIntoHoles(writes, soon)).to.equal(undefined);
   });
 
-  for (const [where, seekBytes] of Object.entries({ 'at the end of a file': 2 ** 20, 'in a hole': 5000 })) {
-    it(`lets its daemon be killed while a program tries a write ${where} again and again`, async function () {
-      needs(this, 'python3');
-      box.try(`truncate -s ${SPARSE_BYTES} m/sparse; cat /dev/zero > m/ballast`);
-      const retrying = `
-import errno, os
+  /** Starts a program that writes a byte to each of these places in turn, for as long as the volume is full. */
+  async function retrying(offsets) {
+    box.try(`truncate -s ${SPARSE_BYTES} m/sparse; cat /dev/zero > m/ballast`);
+    const program = `
+import errno, itertools, os
 fd = os.open('m/sparse', os.O_WRONLY)
-for count in range(10**9):
-  try: os.pwrite(fd, b'x', ${seekBytes})
+for count, offset in enumerate(itertools.cycle([${offsets}])):
+  try: os.pwrite(fd, b'x', offset)
   except OSError as error:
     if error.errno != errno.ENOSPC: break
     if count == 100: print('refused', flush=True)`;
-      const writer = box.start(['python3', '-c', retrying]);
-      await until(() => writer.output.includes('refused'), 'the write is refused');
+    const writer = box.start(['python3', '-c', program]);
+    await until(() => writer.output.includes('refused'), 'the write is refused');
+    return writer;
+  }
+
+  const PLACES = { 'at the end of a file': 2 ** 20, 'in a hole': 5000, 'up to the end of a page': 8191 };
+  for (const [where, offsetBytes] of Object.entries(PLACES)) {
+    it(`lets its daemon be killed while a program tries a write ${where} again and again`, async function () {
+      needs(this, 'python3');
+      const writer = await retrying([offsetBytes]);
       await box.killDaemon();
       await until(() => writer.exitCode === 0, 'the writer is let go');
     });
   }
+
+  /** Stops the daemon at a moment when one of its threads waits for a page that an unanswered write holds. */
+  async function stopWhileWaiting(pid) {
+    const isWaiting = (task) => /folio|page/.test(fs.readFileSync(`/proc/${pid}/task/${task}/wchan`, 'latin1'));
+    for (let tries = 0; tries < 2000; tries++) {
+      process.kill(pid, 'SIGSTOP');
+      await setTimeout(30);
+      if (fs.readdirSync(`/proc/${pid}/task`).some(isWaiting)) return;
+      process.kill(pid, 'SIGCONT');
+      await setTimeout(5);
+    }
+    throw new Error('no thread of the daemon ever waited for a page');
+  }
+
+  itHolds(
+    'lets its users go when the daemon is killed while it waits for a page',
+    async function ({ env }) {
+      needs(this, 'python3', 'root');
+      box.sh('dcdfs unmount m; dcdfs mount v.img m', { env: { ...box.env, ...env } });
+      const { pid } = box.stats().daemon;
+      const writer = await retrying([5000, 5001]);
+      await stopWhileWaiting(pid);
+      process.kill(pid, 'SIGKILL');
+      if ((await Promise.race([writer.ended, setTimeout(10_000, 'hangs')])) === 'hangs') return 'the writer hangs';
+      box.sh('dcdfs unmount m; dcdfs mount v.img m; dcdfs unmount m');
+      box.expectSound();
+    },
+    [{ without: 'abort-after-death', harm: /^the writer hangs$/ }],
+  );
+
+  it('is cleared by dcdfs unmount when the daemon was killed while it waited for a page, and its watch too', async function () {
+    needs(this, 'python3', 'root');
+    const { pid } = box.stats().daemon;
+    const writer = await retrying([5000, 5001]);
+    await stopWhileWaiting(pid);
+    const watch = Number(fs.readFileSync(`/proc/${pid}/task/${pid}/children`, 'latin1'));
+    expect(fs.readFileSync(`/proc/${watch}/cmdline`, 'latin1')).to.contain('dcdfs-watch');
+    for (const victim of [watch, pid]) process.kill(victim, 'SIGKILL');
+    await until(() => !isRunning(pid), 'the daemon is gone');
+    expect(box.try('dcdfs stats m').stderr).to.contain('clear the mount with dcdfs unmount');
+    expect(writer.exitCode).to.equal(null);
+    box.sh('dcdfs unmount m; dcdfs mount v.img m; dcdfs unmount m');
+    expect(await writer.ended).to.equal(0);
+    box.expectSound();
+  });
 
   it('reports ENOSPC when the inodes run out, and gives them back', () => {
     const before = free();

@@ -14,6 +14,7 @@ import { Errno, errnoOf, ignore, messageOf, publishIfBug, Refusal } from '../../
 import type { View } from '../../base/struct.js';
 import { c, lastErrno, watchReadable } from '../../os/libc.js';
 import { BufferPool, withScratch } from '../../os/memory.js';
+import type { DeathWatch } from './death-watch.js';
 import {
   Capability,
   InHeader,
@@ -84,6 +85,7 @@ export class Connection {
   constructor(
     private readonly fd: number,
     private readonly wanted: number,
+    private readonly deathWatch?: DeathWatch,
   ) {
     this.watcher = watchReadable(fd, () => this.spin());
   }
@@ -133,7 +135,7 @@ export class Connection {
   /**
    * Makes the kernel forget an inode's attributes, and write back and drop its pages from `offsetBytes` on, unless
    * that is negative. The kernel waits for our replies meanwhile, so it is done off the main thread, and one at a time,
-   * which leaves threads for the I/O that those replies need.
+   * which leaves threads for the I/O that those replies need. Give a length for a file, whose pages requests may hold.
    */
   async invalidate(node: number, offsetBytes: number, lengthBytes = 0): Promise<void> {
     const header = OutHeader.encode({
@@ -144,6 +146,7 @@ export class Connection {
     const notify = async (): Promise<void> => {
       if (this.state !== 'ended') await promisify(fs.write)(this.fd, message);
     };
+    if (lengthBytes > 0 && this.state !== 'ended') this.deathWatch?.keepUntil(() => this.notifications.size === 0);
     await this.notifications.track(this.notifying.runExclusive(notify)).catch(ignore);
   }
 
@@ -172,6 +175,7 @@ export class Connection {
     if (this.state !== 'ended' || this.pending > 0) return;
     this.pending = Infinity;
     fs.closeSync(this.fd);
+    this.deathWatch?.end();
     this.ended.resolve();
   }
 

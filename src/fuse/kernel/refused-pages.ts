@@ -2,8 +2,8 @@
  * The kernel copies a write into its cache before it asks us, and may keep those pages whatever we answer. This takes
  * refused bytes out again, so that no reader sees them.
  *
- * A thread that waits for a page cannot be killed, and keeps the connection open. So none is sent to wait for the one
- * page that a write may keep locked until our reply: its last, if it fills that only in part.
+ * Dropping a page waits for its lock. So the reply comes first for the one page that a write may keep locked until
+ * then: its last, if it leaves out either end of that.
  */
 import { setTimeout } from 'node:timers/promises';
 import { protections } from '../../base/protections.js';
@@ -12,7 +12,7 @@ import type { Connection } from './connection.js';
 import { Opcode } from './protocol.js';
 
 /** Before Linux 5.13 all the pages of a write stay locked. */
-const PATIENCE_MS = 50;
+const PATIENCE_MS = 200;
 
 export interface Refused {
   node: number;
@@ -27,16 +27,18 @@ export class RefusedPages {
   constructor(private readonly connection: Connection) {}
 
   /** All but a last page that the write fills in part. */
-  async dropBeforeReply({ node, fromBytes, toBytes }: Refused): Promise<void> {
-    const lengthBytes = this.startOfPage(toBytes) - fromBytes;
+  async dropBeforeReply(refused: Refused): Promise<void> {
+    const { node, fromBytes } = refused;
+    const lengthBytes = this.startOfPartialPage(refused) - fromBytes;
     if (lengthBytes <= 0 || !protections.isOn('refused-bytes-leave-the-cache')) return;
     const dropped = this.connection.invalidate(node, fromBytes, lengthBytes);
     await Promise.race([dropped, setTimeout(PATIENCE_MS, undefined, { ref: false })]);
   }
 
   /** That last page, if its refused bytes lie inside the file. Call it last before the reply. */
-  dropAfterReply({ node, fromBytes, toBytes }: Refused, fileBytes: number): void {
-    const startBytes = Math.max(fromBytes, this.startOfPage(toBytes));
+  dropAfterReply(refused: Refused, fileBytes: number): void {
+    const { node, toBytes } = refused;
+    const startBytes = this.startOfPartialPage(refused);
     if (startBytes >= Math.min(toBytes, fileBytes) || this.isRetry(node, startBytes)) return;
     setImmediate(() => void this.connection.invalidate(node, startBytes, toBytes - startBytes));
   }
@@ -50,7 +52,10 @@ export class RefusedPages {
     return isSame;
   }
 
-  private startOfPage(offsetBytes: number): number {
-    return offsetBytes - (offsetBytes % this.pageBytes);
+  /** Where the refused bytes of a partly filled last page begin. With a whole last page, it is where they all end. */
+  private startOfPartialPage({ fromBytes, toBytes }: Refused): number {
+    const lastPageBytes = toBytes - 1 - ((toBytes - 1) % this.pageBytes);
+    const startBytes = Math.max(fromBytes, lastPageBytes);
+    return toBytes - startBytes === this.pageBytes ? toBytes : startBytes;
   }
 }
