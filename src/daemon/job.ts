@@ -42,7 +42,8 @@ export function startJob(job: Job, warn: Report): Promise<number> {
       detached: true,
       stdio: ['ignore', 'ignore', process.env.DEBUG ? 'inherit' : 'ignore', 'ipc'],
       serialization: 'advanced',
-      env: { UV_THREADPOOL_SIZE: '24', ...process.env },
+      // Node would parse every extra certificate before it starts, and a daemon needs none.
+      env: { UV_THREADPOOL_SIZE: '24', ...process.env, NODE_EXTRA_CA_CERTS: undefined },
     }),
   );
   daemon.send(job);

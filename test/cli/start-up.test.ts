@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import path from 'node:path';
 import { expect } from 'chai';
 import { NODE_FLAGS } from '../../src/daemon/job.js';
-import { PROJECT } from '../support/sandbox.js';
+import { PROJECT, useSandbox } from '../support/sandbox.js';
 
 const { CODE_CACHE, compile } = createRequire(import.meta.url)('../../dist/src/cli/bin/launch.cjs');
 
@@ -42,4 +42,14 @@ describe('the bundle of the programs', () => {
       }
     });
   }
+});
+
+describe('a daemon', () => {
+  const box = useSandbox('fuse');
+
+  it('keeps the environment of its starter, but for the certificates that would slow its start', () => {
+    box.sh('mkfs.dcdfs --size 64M v.img; mkdir m; KEPT=1 NODE_EXTRA_CA_CERTS=/dev/null dcdfs mount v.img m');
+    const environment = fs.readFileSync(`/proc/${box.stats().daemon.pid}/environ`, 'latin1');
+    expect(environment).to.contain('KEPT=1').and.not.to.contain('NODE_EXTRA_CA_CERTS');
+  });
 });
