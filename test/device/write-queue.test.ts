@@ -99,28 +99,28 @@ describe('the write queue', () => {
     expect(arrived[0]).to.deep.equal([1000, 256]);
   });
 
-  it('holds no sync up for a discard, and still sends all of it', async () => {
+  function slowToDiscard() {
     const { clock, drive, queue } = watched();
-    let discardedBlocks = 0;
+    const discarded = { blocks: 0 };
     drive.discard = async (_, count) => {
       await sleep(clock, 10_000);
-      discardedBlocks += count;
+      discarded.blocks += count;
     };
+    return { clock, queue, discarded };
+  }
+
+  it('holds no sync up for a discard, and still sends all of it', async () => {
+    const { clock, queue, discarded } = slowToDiscard();
     await queue.discard(1000, 90_000);
     await clock.run(sleep(clock, 1));
     await clock.run(queue.write(80_000, filled(1)).then(() => queue.sync()));
     expect(clock.nowMs()).to.be.below(100);
     await clock.run(queue.drained());
-    expect(discardedBlocks).to.equal(89_999);
+    expect(discarded.blocks).to.equal(89_999);
   });
 
   it('can wait, after a sync, until a slow drive has taken every discard', async () => {
-    const { clock, drive, queue } = watched();
-    let discardedBlocks = 0;
-    drive.discard = async (_, count) => {
-      await sleep(clock, 10_000);
-      discardedBlocks += count;
-    };
+    const { clock, queue, discarded } = slowToDiscard();
     await queue.discard(1000, 90_000);
     await clock.run(
       queue
@@ -128,7 +128,7 @@ describe('the write queue', () => {
         .then(() => queue.sync())
         .then(() => queue.discardsSent()),
     );
-    expect(discardedBlocks).to.equal(90_000);
+    expect(discarded.blocks).to.equal(90_000);
   });
 
   it('hands a lone write and its flush to the drive as one request', async () => {

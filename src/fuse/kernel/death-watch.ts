@@ -13,13 +13,13 @@ import { openAbortFile } from '../../os/fusectl.js';
 const LINGER_MS = 10_000;
 /** No pipe can tell of the death, since the waiting thread keeps every descriptor. grep gives 1 for a live daemon. */
 const WATCH = `while :; do
-  grep -qE '^(State:.Z|CoreDumping:.1)' /proc/$1/status
+  grep -qE '^(State:.Z|CoreDumping:.1)' "$1/status"
   case $? in 0) echo 1; exit ;; 1) sleep 1 ;; *) exit ;; esac
 done`;
 
 /** Returns what ends the watch. */
 function startWatch(abortFd: number): () => void {
-  const shell = spawn('/bin/sh', ['-c', WATCH, 'dcdfs-watch', `${process.pid}`], {
+  const shell = spawn('/bin/sh', ['-c', WATCH, 'dcdfs-watch', fs.realpathSync('/proc/self')], {
     detached: true,
     stdio: ['ignore', abortFd, 'ignore'],
     env: { PATH: '/usr/bin:/bin' },
